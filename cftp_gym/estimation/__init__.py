@@ -1,0 +1,1 @@
+"""Unbiased estimates built on exact samples."""

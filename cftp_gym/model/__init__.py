@@ -1,0 +1,1 @@
+"""An env as a generative model: state access, simulators and the model check."""

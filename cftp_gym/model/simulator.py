@@ -1,0 +1,125 @@
+"""The one batched interface that samplers and agents see, and its form for tables."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cftp_gym import noise
+from cftp_gym.errors import ModelError
+from cftp_gym.spaces import Array, StateSpace
+from cftp_gym.tabular.mdp import TabularMDP
+
+
+@dataclass(frozen=True)
+class Order:
+    """A declared partial order. `bottom` and `top` are batches of one state."""
+
+    bottom: Array
+    top: Array
+    precedes: Callable[[Array, Array], Array]
+
+
+class Simulator(StateSpace):
+    """The continuing task, stepped in batches. Each step is a function of its state, action and key."""
+
+    calls = 0
+    restart = 0.0
+    reward_size: int | None = None  # the length of a vector reward
+    reward_weights: Array | None = None
+    declared: Sequence[Hashable] | None = None  # states that the user or an adapter vouches for
+    order: Order | None = None
+    mdp: TabularMDP | None = None  # set where the compiled engine applies
+    width = 1024  # walkers per batch that make the overhead of a batch negligible
+    notes: tuple[str, ...] = ()  # what every result on this model must say
+
+    @abstractmethod
+    def reset(self, keys: Array) -> Array:
+        """One draw from the reset distribution per key."""
+
+    @abstractmethod
+    def _move(self, batch: Array, actions: Array, keys: Array, fresh: bool) -> tuple[Array, Array]:
+        """The step without `restart`."""
+
+    def advance(self, batch: Array, actions: Array, keys: Array, fresh: bool = False) -> tuple[Array, Array]:
+        """Next states and raw rewards, uncounted: for callers that keep a count of their own.
+
+        `actions` are indices, and must be allowed. `fresh` promises that no key is shared or used again,
+        which lets a simulator save work.
+        """
+        landed, rewards = self._move(batch, actions, keys, fresh)
+        if self.restart:
+            jumping = np.flatnonzero(noise.uniform(keys, noise.RESTART) < self.restart)
+            if len(jumping):
+                landed[jumping] = self.reset(noise.derive(keys[jumping], noise.RESET))
+        return landed, rewards
+
+    def step(self, batch: Array, actions: Array, keys: Array, fresh: bool = False) -> tuple[Array, Array]:
+        """`advance`, counted in `calls`, with scalar rewards."""
+        self.require_scalar_reward()
+        landed, rewards = self.advance(batch, actions, keys, fresh)
+        self.calls += len(batch)
+        return landed, self.scalar(rewards)
+
+    def scalar(self, rewards: Array) -> Array:
+        """Raw rewards, weighted. With no weights a vector counts as 0, for callers that need only states."""
+        if self.reward_size is None:
+            return rewards
+        return np.zeros(len(rewards)) if self.reward_weights is None else rewards @ self.reward_weights
+
+    def require_scalar_reward(self) -> None:
+        if self.reward_size is not None and self.reward_weights is None:
+            raise ModelError(
+                f"this env pays a vector of {self.reward_size} rewards. Say how to weight them: "
+                f"GenerativeModel(env, reward_weights={[1] * self.reward_size}), or --reward-weights."
+            )
+
+    def _refuse_bad_rewards(self, rewards: Array, batch: Array, actions: Array) -> None:
+        if not np.isfinite(rewards).all():
+            row = int(np.argwhere(~np.isfinite(rewards))[0, 0])
+            raise ModelError(
+                f"the env paid {rewards[row]} in state {self.describe(batch, row)}, action "
+                f"{self.actions.label(actions[row])}. A reward must be a finite number, not NaN or infinite."
+            )
+
+
+class TableSimulator(Simulator):
+    """Draws from a table by inverse CDF in state order, so that shared noise keeps neighbours together."""
+
+    def __init__(self, table: TabularMDP, restart: float = 0.0) -> None:
+        self.mdp = table._with_restart(restart) if restart else table
+        self._table, self.restart = table, restart
+        self.actions, self.observation_space = table.actions, table.observation_space
+        self.state_names, self.notes = table.state_names, table.notes
+        self._start_cdf = np.cumsum(table.start)
+
+    @property
+    def states(self) -> Sequence[Hashable]:
+        return self._table.states
+
+    def pack(self, states: Sequence[Hashable]) -> Array:
+        return self._table.pack(states)
+
+    def unpack(self, batch: Array) -> list[Hashable]:
+        return self._table.unpack(batch)
+
+    def positions(self, batch: Array) -> Array:
+        return batch
+
+    def observations(self, batch: Array) -> Sequence[Any] | Array:
+        return self._table.observations(batch)
+
+    def masks(self, batch: Array) -> Array | None:
+        return self._table.masks(batch)
+
+    def reset(self, keys: Array) -> Array:
+        return self._start_cdf.searchsorted(noise.uniforms(keys, 1)[:, 0] * self._start_cdf[-1], side="right")
+
+    def _move(self, batch: Array, actions: Array, keys: Array, fresh: bool) -> tuple[Array, Array]:
+        outcomes = self._table.outcomes
+        entries = outcomes.draw(batch * self.actions.n + actions, noise.uniforms(keys, 1)[:, 0])
+        return outcomes.targets[entries].astype(np.int64), outcomes.rewards[entries]

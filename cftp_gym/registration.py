@@ -1,0 +1,42 @@
+"""Giving a user's own task a Gymnasium id."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+
+from cftp_gym.errors import ModelError
+
+if TYPE_CHECKING:
+    from cftp_gym.tabular.mdp import TabularMDP
+
+# Endless envs get a time limit, because tools such as `evaluate_policy` wait for an episode to end.
+EPISODE_STEPS = 1000
+
+
+def register(id: str, source: TabularMDP | str | os.PathLike[str] | Callable[..., gym.Env[Any, Any]]) -> None:
+    """Make `gym.make(id)` work. `source` is a `TabularMDP`, a table file or a function that makes an env."""
+    from cftp_gym.tabular.env import TabularEnv
+    from cftp_gym.tabular.mdp import TabularMDP
+
+    if isinstance(source, (str, os.PathLike)):
+        source = TabularMDP.read(source)
+    if isinstance(source, TabularMDP):
+        table = source
+
+        def factory(render_mode: str | None = None) -> gym.Env[Any, Any]:
+            return TabularEnv(table, render_mode)
+
+        source = factory
+    if not callable(source):
+        raise ModelError(
+            f"cannot register a {type(source).__name__}. Pass a TabularMDP, a table file, or a function or "
+            "class that makes a new env."
+        )
+    try:
+        gym.register(id, entry_point=source, max_episode_steps=EPISODE_STEPS)
+    except gym.error.Error as error:
+        raise ModelError(f"cannot register {id!r}: {error}") from None

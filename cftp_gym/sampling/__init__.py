@@ -1,0 +1,1 @@
+"""Couplings, coupling from the past and coupled differences."""

@@ -1,0 +1,107 @@
+"""Our own files: a zip of JSON and .npy, written atomically and read without pickle."""
+
+from __future__ import annotations
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from cftp_gym.errors import ModelError
+from cftp_gym.spaces import Array
+
+FORMAT_VERSION = 1
+PathLike = str | os.PathLike[str]
+
+_HEADER = "cftp_gym.json"
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
+    """A file that replaces `path` once it is whole. After any failure, the old file still stands."""
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        stream = draft.open("wb")
+    except OSError as error:
+        raise ModelError(f"cannot write {path}: {error.strerror}. Choose another path.") from None
+    try:
+        with stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def archive_path(path: PathLike) -> Path:
+    """`path`, with .zip added where it has no suffix, as stable-baselines3 does."""
+    return Path(path) if Path(path).suffix else Path(f"{path}.zip")
+
+
+def save_archive(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+    with (
+        atomic_write(archive_path(path)) as stream,
+        zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive,
+    ):
+        archive.writestr(_HEADER, json.dumps({**header, "kind": kind, "format_version": FORMAT_VERSION}))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def load_archive(path: PathLike, kind: str | None = None) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header and the arrays. `header["kind"]` says what the file holds; `kind` insists on one."""
+    found = next((p for p in (Path(path), Path(f"{path}.zip")) if p.is_file()), None)
+    if found is None:
+        raise ModelError(f"there is no file {path}. Check the path.")
+    try:
+        with zipfile.ZipFile(found) as archive:
+            if _HEADER not in archive.namelist():
+                raise ModelError(
+                    f"{found} was not saved by cftp-gym. Open a stable-baselines3 file with its own class, or "
+                    "on the command line as sb3:PPO:FILE."
+                )
+            header = json.loads(archive.read(_HEADER))
+            _refuse_other_contents(found, header, kind)
+            names = [name for name in archive.namelist() if name.endswith(".npy")]
+            return header, {name[:-4]: _read_member(archive, name) for name in names}
+    except ModelError:
+        raise
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        RuntimeError,
+    ) as error:
+        raise ModelError(f"{found} is damaged ({error}). Restore it from a copy, or save it again.") from None
+
+
+def _read_member(archive: zipfile.ZipFile, name: str) -> Array:
+    with archive.open(name) as member:
+        array = np.load(member, allow_pickle=False)
+        member.read()  # the checksum is verified at the end of the member
+    return array
+
+
+def _refuse_other_contents(path: Path, header: dict[str, Any], kind: str | None) -> None:
+    if header["format_version"] > FORMAT_VERSION:
+        raise ModelError(
+            f"{path} has format version {header['format_version']}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade cftp-gym."
+        )
+    if kind is not None and header["kind"] != kind:
+        raise ModelError(f"{path} holds a {header['kind']}, not a {kind}. Use {header['kind']}.load.")

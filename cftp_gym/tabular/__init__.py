@@ -1,0 +1,1 @@
+"""Finite MDPs given as tables: storage, exact analysis, solving and files."""

@@ -1,0 +1,187 @@
+"""Rows of outcomes in compressed sparse form: a row is a state-action pair, or a state of a chain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from cftp_gym.errors import ModelError
+from cftp_gym.jit import kernel
+from cftp_gym.spaces import Array
+
+MAX_OUTCOMES = 50_000_000
+
+
+def refuse_oversize(n_outcomes: int) -> None:
+    if n_outcomes > MAX_OUTCOMES:
+        raise ModelError(
+            f"the table would hold {n_outcomes:,} transitions, past the limit of {MAX_OUTCOMES:,}. Write the "
+            "dynamics as a BatchEnv instead: evaluate() and NeuralCoupledPG need no table."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """Row i holds entries `offsets[i]:offsets[i + 1]`, in order of target. A target may repeat."""
+
+    offsets: Array  # int64
+    targets: Array  # int32
+    probabilities: Array
+    rewards: Array
+
+    @classmethod
+    def from_rows(
+        cls, n_rows: int, rows: Array, targets: Array, probabilities: Array, rewards: Array
+    ) -> Outcomes:
+        """From entries in any order. Those that agree in row, target and reward are added together."""
+        refuse_oversize(len(rows))
+        kept = np.flatnonzero(np.asarray(probabilities) != 0)
+        rows, targets = np.asarray(rows, np.int64)[kept], np.asarray(targets, np.int64)[kept]
+        probabilities, rewards = np.asarray(probabilities, float)[kept], np.asarray(rewards, float)[kept]
+        places = rows << 32 | targets
+        order = np.argsort(places, kind="stable")
+        places, probabilities, rewards = places[order], probabilities[order], rewards[order]
+        repeated = places[1:] == places[:-1]
+        if (repeated & (rewards[1:] != rewards[:-1])).any():
+            order = np.lexsort((rewards, places))
+            probabilities, rewards = probabilities[order], rewards[order]
+        # A negative probability stays apart, so that validation still sees it.
+        repeated &= (rewards[1:] == rewards[:-1]) & (probabilities[1:] > 0) & (probabilities[:-1] > 0)
+        firsts = np.flatnonzero(np.append(True, ~repeated)[: len(places)])
+        places = places[firsts]
+        offsets = np.append(0, np.cumsum(np.bincount(places >> 32, minlength=n_rows)))
+        targets = (places & 0xFFFFFFFF).astype(np.int32)
+        return cls(offsets, targets, np.add.reduceat(probabilities, firsts), rewards[firsts])
+
+    @classmethod
+    def from_matrices(cls, matrices: list[sparse.csr_array], R: Array, mask: Array) -> Outcomes:
+        """From one matrix per action, with row `s * A + a`. Forbidden pairs get no outcomes."""
+        n_actions = len(matrices)
+        matrices = [_canonical(matrix) for matrix in matrices]
+        counts = (np.stack([np.diff(matrix.indptr) for matrix in matrices], axis=1) * mask).ravel()
+        offsets = np.append(0, np.cumsum(counts, dtype=np.int64))
+        targets, probabilities = np.empty(offsets[-1], np.int32), np.empty(offsets[-1])
+        for action, matrix in enumerate(matrices):
+            source = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
+            values = matrix.data.astype(float, copy=False)
+            _interleave(*source, values, action, n_actions, offsets, targets, probabilities)
+        return cls(offsets, targets, probabilities, np.repeat(R.ravel(), counts))
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def counts(self) -> Array:
+        return np.diff(self.offsets)
+
+    @property
+    def rows(self) -> Array:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.n_rows), self.counts)
+
+    @cached_property
+    def cumulative(self) -> Array:
+        """Each row's CDF, ending at exactly 1."""
+        return _cumulate(self.offsets, self.probabilities)
+
+    def draw(self, rows: Array, draws: Array) -> Array:
+        """The entry of each row that a uniform draw picks, by inverse CDF."""
+        return _draw(self.offsets, self.cumulative, rows, draws)
+
+    def entries(self, rows: Array) -> Array:
+        """The entries of these rows, one row after another."""
+        counts = self.offsets[rows + 1] - self.offsets[rows]
+        return np.repeat(self.offsets[rows] - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+
+    def row_sums(self, values: Array) -> Array:
+        return _row_sums(self.offsets, values)
+
+    def expected_rewards(self) -> Array:
+        return self.row_sums(self.probabilities * self.rewards)
+
+    def divided_by(self, totals: Array) -> Outcomes:
+        if np.abs(totals[totals > 0] - 1).max(initial=0) < 1e-15:
+            return self
+        return replace(self, probabilities=self.probabilities / np.repeat(totals, self.counts))
+
+    def matrix(self, n_targets: int) -> sparse.csr_array:
+        parts = (self.probabilities, self.targets, self.offsets.astype(np.int32))
+        return sparse.csr_array(parts, shape=(self.n_rows, n_targets))
+
+    def redirected(self, share: Array, start: Array) -> Outcomes:
+        """Send `share` of each entry to a draw from `start`, keeping its reward."""
+        rows, landings = self.rows, np.flatnonzero(start)
+        jumps = Outcomes.from_rows(self.n_rows, rows, 0 * rows, self.probabilities * share, self.rewards)
+        refuse_oversize(len(rows) + len(jumps.targets) * len(landings))
+        return Outcomes.from_rows(
+            self.n_rows,
+            np.append(rows, np.repeat(jumps.rows, len(landings))),
+            np.append(self.targets, np.tile(landings, len(jumps.targets))),
+            np.append(self.probabilities * (1 - share), np.outer(jumps.probabilities, start[landings])),
+            np.append(self.rewards, np.repeat(jumps.rewards, len(landings))),
+        )
+
+
+def _canonical(matrix: sparse.csr_array) -> sparse.csr_array:
+    if not (matrix.has_canonical_format and matrix.data.all()):
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    return matrix
+
+
+@kernel
+def _interleave(
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    action: int,
+    n_actions: int,
+    offsets: Array,
+    targets: Array,
+    probabilities: Array,
+) -> None:
+    for state in range(len(indptr) - 1):
+        row = state * n_actions + action
+        for step in range(offsets[row + 1] - offsets[row]):
+            targets[offsets[row] + step] = indices[indptr[state] + step]
+            probabilities[offsets[row] + step] = values[indptr[state] + step]
+
+
+@kernel
+def _row_sums(offsets: Array, values: Array) -> Array:
+    sums = np.zeros(len(offsets) - 1)
+    for row in range(len(sums)):
+        for entry in range(offsets[row], offsets[row + 1]):
+            sums[row] += values[entry]
+    return sums
+
+
+@kernel
+def _cumulate(offsets: Array, probabilities: Array) -> Array:
+    cumulative = np.ones(len(probabilities))
+    for row in range(len(offsets) - 1):
+        total = 0.0
+        for entry in range(offsets[row], offsets[row + 1] - 1):
+            total += probabilities[entry]
+            cumulative[entry] = total
+    return cumulative
+
+
+@kernel
+def _draw(offsets: Array, cumulative: Array, rows: Array, draws: Array) -> Array:
+    entries = np.empty(len(rows), np.int64)
+    for i in range(len(rows)):
+        low, high = offsets[rows[i]], offsets[rows[i] + 1] - 1
+        while low < high:
+            middle = (low + high) // 2
+            if draws[i] < cumulative[middle]:
+                high = middle
+            else:
+                low = middle + 1
+        entries[i] = low
+    return entries
