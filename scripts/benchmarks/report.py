@@ -1,0 +1,32 @@
+"""What the benchmarks share: one thread, timing, and a line per figure. Import it before NumPy."""
+
+import os
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(_name, "1")
+
+Result = TypeVar("Result")
+
+
+def timed(work: Callable[[], Result], repeats: int = 1) -> tuple[Result, float]:
+    """The result, and the least wall-clock seconds over `repeats` runs."""
+    best = float("inf")
+    for _ in range(repeats):
+        begun = time.perf_counter()
+        result = work()
+        best = min(best, time.perf_counter() - begun)
+    return result, best
+
+
+def figure(name: str, value: float, *, at_most: float | None = None, at_least: float | None = None) -> None:
+    """Print one figure, beside its target if it has one. A miss is reported, and is not an error."""
+    verdict = ""
+    if at_most is not None:
+        verdict = f"at most {at_most:,g}: {'met' if value <= at_most else 'MISSED'}"
+    if at_least is not None:
+        verdict = f"at least {at_least:,g}: {'met' if value >= at_least else 'MISSED'}"
+    shown = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+    print(f"{name:<78} {shown:>12}   {verdict}".rstrip(), flush=True)
