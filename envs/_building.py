@@ -1,0 +1,43 @@
+"""What the envs share: a table from a rule, and a check on arguments."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from cftp_gym.errors import ModelError
+from cftp_gym.spaces import Actions
+from cftp_gym.tabular.mdp import TabularMDP
+from cftp_gym.tabular.outcomes import Outcomes
+
+Outcome = tuple[float, int, float]  # probability, next state, reward
+
+
+def number_within(name: str, value: object, low: float = 0.0, high: float = math.inf) -> float:
+    """`value` as a finite float from `low` to `high`, both included."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and low <= number <= high:
+            return number
+    bounds = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+    raise ModelError(f"{name} must be a finite number {bounds}, not {value!r}.")
+
+
+def table_from_rule(
+    rule: Callable[[int, int], Iterable[Outcome]], n_states: int, action_names: Sequence[str], start: Any
+) -> TabularMDP:
+    """The table in which `rule(state, action)` lists the outcomes of each pair."""
+    n_actions = len(action_names)
+    n_rows = n_states * n_actions
+    entries = np.fromiter(
+        ((row, *outcome) for row in range(n_rows) for outcome in rule(*divmod(row, n_actions))),
+        dtype=(float, 4),
+    )
+    rows, probabilities, targets, rewards = entries.T
+    outcomes = Outcomes.from_rows(n_rows, rows, targets, probabilities, rewards)
+    return TabularMDP._from_outcomes(outcomes, Actions(spaces.Discrete(n_actions), action_names), start=start)
