@@ -1,4 +1,4 @@
-"""What the envs share: a table from a rule, and a check on arguments."""
+"""What the envs share: ways to build a table, and checks on arguments."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from cftp_gym.errors import ModelError
-from cftp_gym.spaces import Actions
+from cftp_gym.errors import ModelError, whole_number
+from cftp_gym.spaces import Actions, Array
 from cftp_gym.tabular.mdp import TabularMDP
 from cftp_gym.tabular.outcomes import Outcomes
 
@@ -28,6 +28,28 @@ def number_within(name: str, value: object, low: float = 0.0, high: float = math
     raise ModelError(f"{name} must be a finite number {bounds}, not {value!r}.")
 
 
+def count_within(name: str, value: object, least: int, most: int) -> int:
+    count = whole_number(name, value, least)
+    if count > most:
+        raise ModelError(f"{name} is {count:,}, past the limit of {most:,}. Choose a smaller one.")
+    return count
+
+
+def table_of_vectors(
+    outcomes: Outcomes, actions: Actions, states: Array, space: spaces.Space[Any], start: Any
+) -> TabularMDP:
+    """The table whose states are the rows of `states`: named as tuples, and observed as arrays."""
+    labels = list(map(tuple, states.tolist()))
+    return TabularMDP._from_outcomes(
+        outcomes, actions, start=start, states=labels, observations=states, observation_space=space
+    )
+
+
+def grid_points(shape: Sequence[int]) -> Array:
+    """Every index of an array of this shape, as rows in sorted order."""
+    return np.indices(shape, dtype=np.int64).reshape(len(shape), -1).T.copy()
+
+
 def table_from_rule(
     rule: Callable[[int, int], Iterable[Outcome]], n_states: int, action_names: Sequence[str], start: Any
 ) -> TabularMDP:
@@ -41,3 +63,8 @@ def table_from_rule(
     rows, probabilities, targets, rewards = entries.T
     outcomes = Outcomes.from_rows(n_rows, rows, targets, probabilities, rewards)
     return TabularMDP._from_outcomes(outcomes, Actions(spaces.Discrete(n_actions), action_names), start=start)
+
+
+def slipping(n_actions: int, slip: float) -> Array:
+    """The chance of each action happening (columns), given the one chosen (rows)."""
+    return (1 - slip) * np.eye(n_actions) + slip / n_actions

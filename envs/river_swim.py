@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from cftp_gym.envs._building import Outcome, table_from_rule
-from cftp_gym.errors import whole_number
+from cftp_gym.envs._building import Outcome, count_within, table_from_rule
 from cftp_gym.tabular.env import TabularEnv
-from cftp_gym.tabular.outcomes import refuse_oversize
 
 LEFT = 0
 
@@ -31,12 +29,11 @@ class RiverSwim(TabularEnv):
     State 0.
 
     ## Arguments
-    - `n_states=6`: at least 2.
+    - `n_states=6`: from 2 to 1,000,000.
     """
 
     def __init__(self, n_states: int = 6, *, render_mode: str | None = None) -> None:
-        self.n_states = whole_number("n_states", n_states, 2)
-        refuse_oversize(4 * self.n_states)
+        self.n_states = count_within("n_states", n_states, 2, 1_000_000)
         super().__init__(table_from_rule(self._outcomes, self.n_states, ("left", "right"), 0), render_mode)
 
     def _outcomes(self, state: int, action: int) -> list[Outcome]:

@@ -1,0 +1,200 @@
+"""The lost-sales inventory problem, as in Zipkin's test bed (Operations Research, 2008).
+
+With stock x, orders in transit q[1..L-1], a new order a and demand D, a period costs
+h (x - D)+ + p (D - x)+, and the next state is ((x - D)+ + q[1], q[2], ..., q[L-1], a).
+
+An optimal policy never orders more than the p / (p + h) quantile of one period's demand, nor raises the
+inventory position above that quantile of L + 1 periods' demand. The default caps lie at or beyond both.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+
+import numpy as np
+from gymnasium import spaces
+from scipy.special import pdtr, pdtrc
+
+from cftp_gym.envs._building import count_within, grid_points, number_within, table_of_vectors
+from cftp_gym.errors import number_between
+from cftp_gym.jit import inlined, kernel
+from cftp_gym.model.batch import BatchEnv
+from cftp_gym.spaces import MAX_ACTIONS, Actions, Array
+from cftp_gym.tabular.mdp import TabularMDP
+from cftp_gym.tabular.outcomes import Outcomes
+
+Rules = tuple[int, float, float]  # max_position, holding_cost, penalty
+
+_MAX_GRID = 2_000_000  # points of the observation space, among which the states are sought
+_MAX_OUTCOMES = 25_000_000
+_MAX_ITEMIZED = 2_000_000  # outcomes, in a table that gives each size of shortage its own
+
+
+class LostSales(BatchEnv):
+    """A shop that orders stock ahead of random demand, and loses the sales that it cannot meet.
+
+    ## Description
+    Each period an order is placed, and then Poisson demand is met from the stock on hand. The order is on
+    hand `lead_time` periods later. It is cut, without an error, so that the inventory position (stock,
+    orders in transit and the new order) does not pass `max_position`.
+
+    ## Observation space
+    An integer `Box` of length `lead_time`: the stock on hand, with this period's delivery, and then the
+    orders in transit, oldest first.
+
+    ## Action space
+    `Discrete(max_order + 1)`: the units to order.
+
+    ## Rewards
+    Minus the cost: `holding_cost` per unit left over, and `penalty` per unit of demand lost. The optimal
+    cost is 4.40 with the defaults, and 4.73 at lead time 4.
+
+    ## Starting state
+    No stock and no orders.
+
+    ## Arguments
+    - `lead_time=2`: from 1 to 1,000.
+    - `penalty=4`: at least 0.
+    - `holding_cost=1`: above 0.
+    - `mean_demand=5`: above 0 and below 10,000.
+    - `max_order=None`: by default what one period's demand exceeds with probability 1e-7, which is 20.
+    - `max_position=None`: by default what the demand of `max(lead_time, 4) + 1` periods exceeds with
+      probability 0.003, which is 40 up to lead time 4. A very high penalty raises both defaults.
+    """
+
+    def __init__(
+        self,
+        lead_time: int = 2,
+        penalty: float = 4.0,
+        *,
+        holding_cost: float = 1.0,
+        mean_demand: float = 5.0,
+        max_order: int | None = None,
+        max_position: int | None = None,
+        render_mode: str | None = None,
+    ) -> None:
+        self.lead_time = count_within("lead_time", lead_time, 1, 1000)
+        self.penalty = number_within("penalty", penalty)
+        self.holding_cost = number_between("holding_cost", holding_cost)
+        self.mean_demand = mean = number_between("mean_demand", mean_demand, high=10_000)
+        optimal_risk = self.holding_cost / (self.holding_cost + self.penalty)
+        if max_order is None:
+            max_order = _demand_bound(mean, min(1e-7, optimal_risk))
+        if max_position is None:
+            max_position = _demand_bound(mean * (max(self.lead_time, 4) + 1), min(0.003, optimal_risk))
+        self.max_order = count_within("max_order", max_order, 1, MAX_ACTIONS - 1)
+        self.max_position = count_within("max_position", max_position, 1, 10**9)
+
+        self._rules: Rules = (self.max_position, self.holding_cost, self.penalty)
+        # The CDF ends where it rounds to 1, so no uniform draw lies beyond it.
+        self._demand_cdf = np.append(pdtr(np.arange(_demand_bound(mean, 2.0**-54)), mean), 1.0)
+        in_transit = [min(self.max_order, self.max_position)] * (self.lead_time - 1)
+        self._highest = np.array([self.max_position, *in_transit], np.int64)
+        super().__init__(
+            self._step_batch,
+            spaces.Box(0, self._highest, dtype=np.int64),
+            spaces.Discrete(self.max_order + 1),
+            (0,) * self.lead_time,
+            render_mode=render_mode,
+        )
+
+    def render(self) -> str:
+        stock, *in_transit = self._observation().tolist()
+        return f"on hand {stock}  in transit {in_transit}\n"
+
+    def _step_batch(self, states: Array, orders: Array, uniforms: Array) -> tuple[Array, Array]:
+        return states, _step(states, orders, uniforms, self._demand_cdf, self._rules)
+
+    def _table(self) -> TabularMDP | None:
+        shape, n_actions = self._highest + 1, self.max_order + 1
+        if np.log(shape).sum() > np.log(_MAX_GRID):
+            return None
+        grid = grid_points(shape.tolist())
+        listed = grid.sum(axis=1) <= self.max_position
+        states, n_demands = grid[listed], len(self._demand_cdf)
+        # Demands from the last listed one up empty the shelf alike. Cost is linear there, so one outcome
+        # at their mean keeps the expected reward exact.
+        last_demands = states[:, 0].copy()
+        if len(states) * n_actions * n_demands <= _MAX_ITEMIZED:
+            last_demands[:] = n_demands
+        last_demands = np.minimum(last_demands, n_demands - 1)
+        if (last_demands + 1).sum() * n_actions > _MAX_OUTCOMES:
+            return None
+        offsets = np.append(0, np.cumsum(np.repeat(last_demands + 1, n_actions)))
+        size = offsets[-1]
+        outcomes = Outcomes(offsets, np.empty(size, np.int32), np.empty(size), np.empty(size))
+        columns = (outcomes.offsets, outcomes.targets, outcomes.probabilities, outcomes.rewards)
+        law = _poisson_law(self.mean_demand, n_demands)
+        _tabulate(states, n_actions, shape, np.cumsum(listed) - 1, law, self._rules, *columns)
+        return table_of_vectors(outcomes, Actions(self.action_space), states, self.observation_space, 0)
+
+
+def _demand_bound(mean: float, risk: float) -> int:
+    """The least positive k that a Poisson variable exceeds with probability at most `risk`."""
+    return bisect_left(range(10**9), True, lo=1, key=lambda k: bool(pdtrc(k, mean) <= risk))
+
+
+def _poisson_law(mean: float, n_demands: int) -> tuple[Array, Array, Array]:
+    """P(D = k), P(D >= k) and E[D | D >= k] for each k below `n_demands`."""
+    at_least = np.append([1.0, 1.0], pdtrc(np.arange(n_demands), mean))  # from k = -1
+    return at_least[1:-1] - at_least[2:], at_least[1:-1], mean * at_least[:-2] / at_least[1:-1]
+
+
+@inlined
+def _period(states: Array, row: int, order: int, demand: float, rules: Rules) -> float:
+    """Move one row of `states` on by a period, and return its reward."""
+    max_position, holding_cost, penalty = rules
+    stock, last = states[row, 0], states.shape[1] - 1
+    position = stock
+    for place in range(last):
+        position += states[row, place + 1]
+        states[row, place] = states[row, place + 1]
+    states[row, last] = max(0, min(order, max_position - position))
+    left_over = max(stock - demand, 0.0)
+    states[row, 0] += int(left_over)
+    return 0.0 - holding_cost * left_over - penalty * max(demand - stock, 0.0)
+
+
+@kernel
+def _step(states: Array, orders: Array, uniforms: Array, demand_cdf: Array, rules: Rules) -> Array:
+    rewards = np.empty(len(states))
+    for row in range(len(states)):
+        # The inverse CDF, by a count that needs no branch where demand is small.
+        if len(demand_cdf) > 64:
+            demand = int(np.searchsorted(demand_cdf, uniforms[row, 0], side="right"))
+        else:
+            demand = 0
+            for k in range(len(demand_cdf)):
+                demand += demand_cdf[k] <= uniforms[row, 0]
+        rewards[row] = _period(states, row, orders[row], float(demand), rules)
+    return rewards
+
+
+@kernel
+def _tabulate(
+    states: Array,
+    n_actions: int,
+    shape: Array,
+    positions: Array,
+    law: tuple[Array, Array, Array],
+    rules: Rules,
+    offsets: Array,
+    targets: Array,
+    probabilities: Array,
+    rewards: Array,
+) -> None:
+    """Fill each row from its largest demand down, which is in order of target."""
+    exactly, at_least, tail_mean = law
+    moved = np.empty((1, len(shape)), np.int64)
+    for row in range(len(offsets) - 1):
+        state, order = divmod(row, n_actions)
+        for entry in range(offsets[row], offsets[row + 1]):
+            k, is_tail = offsets[row + 1] - 1 - entry, entry == offsets[row]
+            for place in range(len(shape)):
+                moved[0, place] = states[state, place]
+            probabilities[entry] = at_least[k] if is_tail else exactly[k]
+            rewards[entry] = _period(moved, 0, order, tail_mean[k] if is_tail else float(k), rules)
+            point = 0
+            for place in range(len(shape)):
+                point = point * shape[place] + moved[0, place]
+            targets[entry] = positions[point]
