@@ -65,8 +65,8 @@ class Driving(TabularEnv):
 
         actions = Actions(spaces.Discrete(len(CONTROLS)), list(CONTROLS))
         start = int(np.ravel_multi_index((2, 0, *[CLEAR] * LANES), SHAPE))
-        mdp = table_of_vectors(self._outcomes(states), actions, states, spaces.MultiDiscrete(SHAPE), start)
-        super().__init__(mdp, render_mode)
+        space = spaces.MultiDiscrete(list(SHAPE))
+        super().__init__(table_of_vectors(self._outcomes(states), actions, states, space, start), render_mode)
 
     def render(self) -> str:
         position, speed, *gaps = self._observation().tolist()

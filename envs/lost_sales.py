@@ -13,7 +13,7 @@ from bisect import bisect_left
 
 import numpy as np
 from gymnasium import spaces
-from scipy.special import pdtr, pdtrc
+from scipy.special import gammaln, pdtr, pdtrc
 
 from cftp_gym.envs._building import count_within, grid_points, number_within, table_of_vectors
 from cftp_gym.errors import number_between
@@ -136,8 +136,10 @@ def _demand_bound(mean: float, risk: float) -> int:
 
 def _poisson_law(mean: float, n_demands: int) -> tuple[Array, Array, Array]:
     """P(D = k), P(D >= k) and E[D | D >= k] for each k below `n_demands`."""
-    at_least = np.append([1.0, 1.0], pdtrc(np.arange(n_demands), mean))  # from k = -1
-    return at_least[1:-1] - at_least[2:], at_least[1:-1], mean * at_least[:-2] / at_least[1:-1]
+    k = np.arange(n_demands)
+    exactly = np.exp(k * np.log(mean) - mean - gammaln(k + 1))
+    at_least = np.append(1.0, pdtrc(k[:-1], mean))
+    return exactly, at_least, mean + k * exactly / at_least
 
 
 @inlined

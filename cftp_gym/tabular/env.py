@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from cftp_gym.errors import ModelError
-from cftp_gym.spaces import Array
+from cftp_gym.spaces import Array, freeze
 from cftp_gym.tabular.mdp import TabularMDP
 
 
@@ -55,7 +55,7 @@ class TabularEnv(gym.Env[Any, Any]):
         return self.mdp.states[self._position]
 
     def set_state(self, state: Hashable) -> None:
-        self._position = int(self.mdp.pack([state])[0])
+        self._position = int(self.mdp.pack([freeze(state)])[0])
 
     def render(self) -> Any:
         return f"state {self.mdp.describe(np.array([self._position]))}\n"
