@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any
@@ -13,7 +12,7 @@ from gymnasium import spaces
 
 from cftp_gym import noise
 from cftp_gym.errors import ModelError, whole_number
-from cftp_gym.model.explore import MAX_STATES, list_states
+from cftp_gym.model.explore import in_order, survey
 from cftp_gym.model.simulator import Order, Simulator
 from cftp_gym.spaces import Actions, Array, freeze
 from cftp_gym.tabular.mdp import TabularMDP
@@ -100,7 +99,7 @@ class BatchSimulator(Simulator):
         self._low, self._high = _bounds(env.observation_space)
         if env.monotone_bounds is not None:
             bottom, top = env.monotone_bounds
-            self.order = Order(self.pack([bottom]), self.pack([top]), _componentwise)
+            self.order = Order(self.pack([bottom]), self.pack([top]))
 
     @cached_property
     def states(self) -> Sequence[Hashable] | None:
@@ -108,11 +107,9 @@ class BatchSimulator(Simulator):
             return self.declared
         if isinstance(self.observation_space, spaces.Discrete):
             return range(int(self._low), int(self._high) + 1)
-        if self.order is not None:
-            spans = (self.order.top[0] - self.order.bottom[0] + 1).tolist()
-            if math.prod(spans) > MAX_STATES:
-                return None
-        return list_states(self)
+        self.found_by_sampling = True
+        atlas = survey(self)
+        return None if atlas is None else in_order(list(atlas.ids))
 
     def pack(self, states: Sequence[Hashable]) -> Array:
         try:
@@ -195,8 +192,3 @@ def _bounds(space: spaces.Space[Any]) -> tuple[Array, Array]:
         f"a BatchEnv cannot have the observation space {space}. Use Discrete, or a one-dimensional "
         "MultiDiscrete, MultiBinary or integer Box."
     )
-
-
-def _componentwise(lower: Array, upper: Array) -> Array:
-    ordered = lower <= upper
-    return ordered if ordered.ndim == 1 else ordered.all(axis=1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +26,7 @@ class TooManyStates(Exception):
 class Atlas:
     """The states met so far, numbered in order of discovery, and the moves seen between them."""
 
-    def __init__(self, simulator: Simulator, cap: int) -> None:
+    def __init__(self, simulator: Simulator, cap: float) -> None:
         self.simulator, self.cap = simulator, cap
         self.ids: dict[Hashable, int] = {}
         self._parts: list[Array] = []
@@ -94,6 +94,8 @@ def survey(simulator: Simulator, cap: int = MAX_STATES) -> Atlas | None:
     The seed is fixed, so that one env always gives one list. These steps are part of building the model
     and are not counted as calls.
     """
+    if simulator.order is not None and simulator.order.n_states > cap:
+        return None
     rng, atlas = np.random.default_rng(0), Atlas(simulator, cap)
     try:
         atlas.add_resets(rng)
@@ -111,11 +113,6 @@ def survey(simulator: Simulator, cap: int = MAX_STATES) -> Atlas | None:
             done, draws = 0, DRAWS if effort > _LEAST_EFFORT or draws == 1 else 2 * draws
     except TooManyStates:
         return None
-
-
-def list_states(simulator: Simulator) -> Sequence[Hashable] | None:
-    atlas = survey(simulator)
-    return None if atlas is None else in_order(list(atlas.ids))
 
 
 def in_order(states: list[Hashable]) -> list[Hashable]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -17,11 +18,19 @@ from cftp_gym.tabular.mdp import TabularMDP
 
 @dataclass(frozen=True)
 class Order:
-    """A declared partial order. `bottom` and `top` are batches of one state."""
+    """The componentwise order of states. `bottom` and `top` are batches of one state."""
 
     bottom: Array
     top: Array
-    precedes: Callable[[Array, Array], Array]
+    coordinates: Callable[[Array], Array] = np.asarray  # a batch as an array of integers
+
+    def precedes(self, lower: Array, upper: Array) -> Array:
+        ordered = self.coordinates(lower) <= self.coordinates(upper)
+        return ordered if ordered.ndim == 1 else ordered.all(axis=1)
+
+    @property
+    def n_states(self) -> int:
+        return math.prod((self.coordinates(self.top) - self.coordinates(self.bottom) + 1).ravel().tolist())
 
 
 class Simulator(StateSpace):
@@ -32,6 +41,7 @@ class Simulator(StateSpace):
     reward_size: int | None = None  # the length of a vector reward
     reward_weights: Array | None = None
     declared: Sequence[Hashable] | None = None  # states that the user or an adapter vouches for
+    found_by_sampling = False  # `states` is a list that may yet have to grow
     order: Order | None = None
     mdp: TabularMDP | None = None  # set where the compiled engine applies
     width = 1024  # walkers per batch that make the overhead of a batch negligible
@@ -77,6 +87,14 @@ class Simulator(StateSpace):
                 f"this env pays a vector of {self.reward_size} rewards. Say how to weight them: "
                 f"GenerativeModel(env, reward_weights={[1] * self.reward_size}), or --reward-weights."
             )
+
+    def admit(self, batch: Array) -> None:
+        """Append to a list that was found by sampling the states that it turns out to lack."""
+        listed = self.states
+        if self.found_by_sampling and isinstance(listed, list):
+            for state in self.unpack(batch):
+                if self._places.setdefault(state, len(listed)) == len(listed):
+                    listed.append(state)
 
     def _refuse_bad_rewards(self, rewards: Array, batch: Array, actions: Array) -> None:
         if not np.isfinite(rewards).all():

@@ -1,0 +1,157 @@
+"""Ways to get and set an env's state. None is trusted until `verify` has replayed steps with it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any
+
+from cftp_gym.errors import ModelError
+from cftp_gym.spaces import freeze, thaw
+
+GetState = Callable[[Any], Any]
+SetState = Callable[[Any, Any], None]
+
+_GUESSES = ("s", "state", "current_state")
+
+
+@dataclass(frozen=True)
+class StateAccess:
+    origin: str  # where it came from, for messages
+    get: GetState
+    set: SetState
+    states: Sequence[Hashable] | None = None
+    observe: Callable[[Any], Any] | None = None
+    pinned: Mapping[str, Any] = field(default_factory=dict)  # clocks that `set` holds still
+    note: str | None = None
+
+    def hashable(self, u: Any) -> StateAccess:
+        """The same access, with lists, arrays and dicts turned into tuples and back."""
+        get, put, example = self.get, self.set, self.get(u)
+        if _is_plain(example):
+            return self
+        like = thaw(freeze(example), example)
+        return replace(self, get=lambda u: freeze(get(u)), set=lambda u, state: put(u, thaw(state, like)))
+
+
+_registered: dict[type, StateAccess] = {}
+
+
+def register_adapter(env_class: type, get_state: GetState, set_state: SetState) -> None:
+    """Teach every `GenerativeModel` to get and set the state of this class of env and its subclasses."""
+    if not (isinstance(env_class, type) and callable(get_state) and callable(set_state)):
+        raise ModelError("register_adapter takes the env's class, get_state(u) and set_state(u, state).")
+    _registered[env_class] = StateAccess(f"the adapter for {env_class.__name__}", get_state, set_state)
+
+
+def candidates(u: Any, get_state: GetState | None, set_state: SetState | None) -> Iterator[StateAccess]:
+    """The ways to try on an unwrapped env that has been reset, best first."""
+    if get_state is not None or set_state is not None:
+        if not (callable(get_state) and callable(set_state)):
+            raise ModelError("give both get_state(u) and set_state(u, state), as functions, or neither.")
+        yield StateAccess("the given get_state and set_state", get_state, set_state)
+        return
+    for kind in type(u).__mro__:
+        if kind in _registered:
+            yield _registered[kind]
+            return
+    for kind in type(u).__mro__:
+        built_in = _BUILT_IN.get((kind.__module__.split(".")[0], kind.__name__))
+        if built_in is not None:
+            yield built_in(u)
+    if callable(getattr(u, "get_state", None)) and callable(getattr(u, "set_state", None)):
+        yield StateAccess("the env's get_state and set_state", type(u).get_state, type(u).set_state)
+        return
+    for name in _GUESSES:
+        if getattr(u, name, None) is not None and not callable(getattr(u, name)):
+            yield _attributes(name)
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, Hashable) and freeze(value) is value
+
+
+def _attributes(*names: str) -> StateAccess:
+    def put(u: Any, state: Any) -> None:
+        for name, value in zip(names, state, strict=True):
+            setattr(u, name, value)
+
+    origin = ", ".join(f"u.{name}" for name in names)
+    if len(names) > 1:
+        return StateAccess(origin, lambda u: tuple(getattr(u, name) for name in names), put)
+    return StateAccess(origin, lambda u: getattr(u, names[0]), lambda u, state: setattr(u, names[0], state))
+
+
+def _set_s(u: Any, state: int) -> None:
+    u.s = state
+
+
+def _toy_text(u: Any) -> StateAccess:
+    if getattr(u, "fickle_passenger", False):
+        both = _attributes("s", "fickle_step")
+        return replace(both, get=lambda u: (int(u.s), bool(u.fickle_step)), observe=lambda u: int(u.s))
+    return StateAccess("u.s", lambda u: int(u.s), _set_s)
+
+
+def _standard_hand(total: int, has_ace: bool) -> tuple[int, ...]:
+    """One hand, never a natural, for all those that play alike."""
+    if has_ace and total <= 11:
+        return (1, total - 1) if total < 11 else (1, 5, 5)
+    low = max(2, total - 10)
+    return (low, total - low) if total < 21 else (2, 9, total - 11)
+
+
+def _blackjack(u: Any) -> StateAccess:
+    def get(u: Any) -> Hashable:
+        hand = u.player
+        player = (1, 10) if sorted(hand) == [1, 10] else _standard_hand(int(sum(hand)), 1 in hand)
+        return player, tuple(map(int, u.dealer))
+
+    def put(u: Any, state: Any) -> None:
+        u.player, u.dealer = list(state[0]), list(state[1])
+
+    hands = {(1, 10)} | {_standard_hand(total, False) for total in range(4, 22)}
+    hands |= {_standard_hand(total, True) for total in range(2, 12)}
+    states = list(product(sorted(hands), product(range(1, 11), repeat=2)))
+    return StateAccess("the two hands", get, put, states=states)
+
+
+def _minigrid(u: Any) -> StateAccess:
+    from minigrid.core.world_object import WorldObj
+
+    def get(u: Any) -> Hashable:
+        cells = tuple([cell and cell.encode() for cell in u.grid.grid])
+        x, y = u.agent_pos
+        return int(x), int(y), int(u.agent_dir), u.carrying and u.carrying.encode(), cells
+
+    def put(u: Any, state: Any) -> None:
+        x, y, u.agent_dir, carried, cells = state
+        u.agent_pos, u.carrying, u.step_count = (x, y), carried and WorldObj.decode(*carried), 0
+        grid = u.grid.grid
+        for place, code in enumerate(cells):
+            if (grid[place] and grid[place].encode()) != code:
+                grid[place] = code and WorldObj.decode(*code)
+
+    note = (
+        "MiniGrid's reward falls with its clock, step_count, which is held at 0 here: the goal always pays "
+        f"{1 - 0.9 / u.max_steps:.4g}, however long it took."
+    )
+    return StateAccess(
+        "the agent and the grid", get, put, observe=lambda u: u.gen_obs(), pinned={"step_count": 0}, note=note
+    )
+
+
+# Keyed by package and class name, so that none of these packages has to be imported.
+_BUILT_IN: dict[tuple[str, str], Callable[[Any], StateAccess]] = {
+    ("gymnasium", "BlackjackEnv"): _blackjack,
+    ("gymnasium", "CliffWalkingEnv"): _toy_text,
+    ("gymnasium", "FrozenLakeEnv"): _toy_text,
+    ("gymnasium", "TaxiEnv"): _toy_text,
+    ("minigrid", "DoorKeyEnv"): _minigrid,
+    ("minigrid", "EmptyEnv"): _minigrid,
+    ("mo_gymnasium", "DeepSeaTreasure"): lambda u: _attributes("current_state"),
+    ("mo_gymnasium", "ResourceGathering"): lambda u: _attributes("current_pos", "has_gold", "has_gem"),
+}

@@ -1,0 +1,126 @@
+"""Choosing and checking the simulators that stand behind a model."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cftp_gym.errors import ModelError
+from cftp_gym.model.adapters import GetState, SetState, candidates
+from cftp_gym.model.batch import BatchEnv, BatchSimulator
+from cftp_gym.model.driver import Driver
+from cftp_gym.model.env_simulator import EnvSimulator
+from cftp_gym.model.findings import Finding
+from cftp_gym.model.p_table import verified_table
+from cftp_gym.model.recording import drop_idle_generators
+from cftp_gym.model.simulator import Simulator, TableSimulator
+from cftp_gym.model.verify import choose_access
+from cftp_gym.spaces import freeze
+from cftp_gym.tabular.env import TabularEnv
+from cftp_gym.tabular.mdp import TabularMDP
+
+MAX_DECLARED = 10_000_000
+
+
+@dataclass(frozen=True)
+class Simulators:
+    fastest: Simulator
+    native: Simulator  # couples by the env's own use of random numbers, which a declared order is about
+    stepped: EnvSimulator  # goes through `env.step`
+    findings: tuple[Finding, ...]
+
+
+def assemble(
+    driver: Driver,
+    get_state: GetState | None,
+    set_state: SetState | None,
+    states: Sequence[Hashable] | None,
+    restart: float,
+    use_table: bool,
+    reward_weights: Any,
+) -> Simulators:
+    u = driver.u
+    access, records = choose_access(driver, candidates(u, get_state, set_state), finite=states is not None)
+    drop_idle_generators(driver, access, records)
+    stepped = EnvSimulator(driver, access, records, restart)
+    is_ours = get_state is None and _keeps_own_dynamics(u)
+    is_bare = is_ours and not driver.bypass.active
+    native = BatchSimulator(u, restart) if is_bare and use_table and isinstance(u, BatchEnv) else stepped
+
+    table: TabularMDP | Finding | None = None
+    if is_ours:
+        own = u.mdp if isinstance(u, TabularEnv) else u._table()
+        if own is not None:
+            # The same list with and without the table, so that one array policy fits both.
+            vars(stepped)["states"] = vars(native)["states"] = own.states
+            stepped.state_names, table = own.state_names, own if is_bare and use_table else None
+            stepped.actions.names = stepped.actions.names or (own.actions.names if is_bare else None)
+    elif use_table:
+        table = verified_table(stepped)
+    if states is not None:
+        declared = _declared(states, {step.state for step in records})
+        for simulator in (stepped, native):
+            simulator.declared = vars(simulator)["states"] = declared
+            vars(simulator).pop("_places", None)
+        if isinstance(table, TabularMDP) and list(table.states) != list(declared):
+            table = None
+
+    fastest = TableSimulator(table, restart) if isinstance(table, TabularMDP) else native
+    stepped.reward_weights = _weights(reward_weights, stepped.reward_size)
+    if restart:
+        note = (
+            f"restart={restart:g} jumps to a reset at random, so this is a different task from the env's own."
+        )
+        for holder in {id(x): x for x in (fastest, native, stepped, fastest.mdp) if x is not None}.values():
+            holder.notes = (*holder.notes, note)
+    return Simulators(fastest, native, stepped, (table,) if isinstance(table, Finding) else ())
+
+
+def _keeps_own_dynamics(u: Any) -> bool:
+    """Whether `u` is one of our two kinds of env, with nothing overridden that its table would not know."""
+    methods = ("step", "reset", "action_masks", "get_state", "set_state")
+    return any(
+        isinstance(u, base)
+        and all(getattr(type(u), m) is getattr(base, m) and m not in vars(u) for m in methods)
+        for base in (TabularEnv, BatchEnv)
+    )
+
+
+def _declared(states: Any, seen: set[Hashable]) -> Sequence[Hashable]:
+    if hasattr(states, "__len__") and len(states) > MAX_DECLARED:
+        raise ModelError(
+            f"states= lists {len(states):,} states, past the limit of {MAX_DECLARED:,}. Leave it out: "
+            'evaluate(method="lagged") needs no list.'
+        )
+    try:
+        declared = states if isinstance(states, range) else [freeze(state) for state in states]
+        distinct = set(declared)
+    except TypeError:
+        raise ModelError(
+            "states= must be a sequence of hashable states, as get_state returns them."
+        ) from None
+    if len(distinct) != len(declared):
+        raise ModelError("states= lists a state twice. List each once.")
+    if not seen <= distinct:
+        missing = min(seen - distinct, key=repr)
+        raise ModelError(
+            f"the env reached state {missing!r}, which states= does not list. Add it, or omit states=."
+        )
+    return declared
+
+
+def _weights(weights: Any, size: int | None) -> Any:
+    if weights is None:
+        return None
+    if size is None:
+        raise ModelError("reward_weights is for vector rewards, and this env pays one number. Leave it out.")
+    try:
+        array = np.array(weights, dtype=float)
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    if array.shape != (size,) or not np.isfinite(array).all():
+        raise ModelError(f"reward_weights must be {size} finite numbers, one per reward, not {weights!r}.")
+    return array

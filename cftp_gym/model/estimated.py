@@ -1,0 +1,125 @@
+"""A table estimated by sampling every state-action pair."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from cftp_gym import noise
+from cftp_gym.errors import whole_number
+from cftp_gym.model.explore import allowed_pairs
+from cftp_gym.model.generative import as_model
+from cftp_gym.model.simulator import Simulator
+from cftp_gym.spaces import Array, freeze
+from cftp_gym.tabular.induced import reachable_states
+from cftp_gym.tabular.mdp import TabularMDP
+from cftp_gym.tabular.outcomes import Outcomes, refuse_oversize
+
+_CHUNK = 65_536  # calls per batch
+
+
+def estimate_mdp(model: Any, samples_per_pair: int, seed: noise.Seed = None) -> TabularMDP:
+    """A table of observed frequencies and mean rewards, over `model.states`.
+
+    Its exact answers are exact for the estimate only, and flatter the policy that `solve` picks from it.
+    Check that policy with `evaluate`.
+    """
+    simulator = as_model(model).simulator
+    simulator.require_scalar_reward()
+    return estimate_table(
+        simulator, whole_number("samples_per_pair", samples_per_pair), noise.generator(seed)
+    )[0]
+
+
+def estimate_table(simulator: Simulator, draws: int, rng: np.random.Generator) -> tuple[TabularMDP, Array]:
+    """The table, and each pair's mean raw reward as `(S, A, k)`."""
+    states, n_actions = simulator.listed_states("estimating a table"), simulator.actions.n
+    refuse_oversize(len(states) * n_actions)
+    resets = simulator.reset(noise.fresh_keys(rng, min(100_000, max(2000, 20 * len(states)))))
+    tally = _Tally(simulator, draws, rng)
+    starts = tally.place(resets)
+    done = 0
+    while done < len(states):  # a list that was found by sampling can grow meanwhile
+        last = min(len(states), done + max(1, _CHUNK // (draws * n_actions)))
+        tally.sample(range(done, last))
+        done = last
+
+    pairs, targets, counts, sums = (np.concatenate(part) for part in zip(*tally.parts, strict=True))
+    means = sums / counts[:, None]
+    rewards = simulator.scalar(means if simulator.reward_size else means[:, 0])
+    mdp = TabularMDP._from_outcomes(
+        Outcomes.from_rows(len(states) * n_actions, pairs, targets, counts / draws, rewards),
+        simulator.actions,
+        start=np.bincount(starts, minlength=len(states)) / len(starts),
+        states=states if isinstance(states, range) else list(states),
+        state_names=simulator.state_names,
+        observations=tally.observations,
+        observation_space=simulator.observation_space,
+    )
+    occupied = reachable_states(mdp).tolist()
+    for position in tally.failures.keys() & occupied:
+        raise tally.failures[position]
+    mdp.notes = (*simulator.notes, f"the table was estimated from {draws:,} samples per state-action pair.")
+    if len({freeze(tally.observations[position]) for position in occupied}) < len(occupied):
+        mdp.notes += (
+            "the state holds more than the observation shows, so a policy on states sees what is hidden.",
+        )
+    raw = np.zeros((len(states) * n_actions, sums.shape[1]))
+    np.add.at(raw, pairs, sums / draws)
+    return mdp, raw.reshape(len(states), n_actions, -1)
+
+
+class _Tally:
+    """Counts and reward sums by pair and next state."""
+
+    def __init__(self, simulator: Simulator, draws: int, rng: np.random.Generator) -> None:
+        self._simulator, self._draws, self._rng = simulator, draws, rng
+        self._states: Sequence[Hashable] = simulator.listed_states("estimating a table")
+        self.parts: list[tuple[Array, Array, Array, Array]] = []
+        self.observations: list[Any] = []
+        self.failures: dict[int, Exception] = {}
+
+    def place(self, batch: Array) -> Array:
+        if self._simulator.found_by_sampling:
+            self._simulator.admit(batch)
+        return self._simulator.positions(batch)
+
+    def sample(self, positions: range) -> None:
+        try:
+            self._sample(positions)
+        except Exception as error:
+            # A declared range may hold states, such as walls, that cannot be stepped and are never reached.
+            if len(positions) > 1:
+                for position in positions:
+                    self.sample(range(position, position + 1))
+                return
+            self.failures[positions[0]] = error
+            self.observations.append(None)
+            pair, sums = (
+                positions[0] * self._simulator.actions.n,
+                np.zeros((1, self._simulator.reward_size or 1)),
+            )
+            self.parts.append((np.array([pair]), np.array(positions), np.array([self._draws]), sums))
+
+    def _sample(self, positions: range) -> None:
+        simulator, parts = self._simulator, []
+        batch = simulator.pack([self._states[position] for position in positions])
+        rows, actions = allowed_pairs(simulator, batch)
+        total = len(rows) * self._draws
+        for first in range(0, total, _CHUNK):
+            chosen = np.arange(first, min(total, first + _CHUNK)) // self._draws
+            keys = noise.fresh_keys(self._rng, len(chosen))
+            landed, rewards = simulator.advance(batch[rows[chosen]], actions[chosen], keys, fresh=True)
+            simulator.calls += len(chosen)
+            pairs = (rows[chosen] + positions[0]) * simulator.actions.n + actions[chosen]
+            cells, inverse, counts = np.unique(
+                pairs << 32 | self.place(landed), return_inverse=True, return_counts=True
+            )
+            sums = np.stack(
+                [np.bincount(inverse, column) for column in rewards.reshape(len(chosen), -1).T], axis=1
+            )
+            parts.append((cells >> 32, cells & 0xFFFFFFFF, counts, sums))
+        self.observations += list(simulator.observations(batch))
+        self.parts += parts

@@ -1,0 +1,113 @@
+"""Which task a saved file belongs to."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import json
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from cftp_gym.errors import ModelError
+from cftp_gym.model.generative import GenerativeModel, make_env
+from cftp_gym.storage import PathLike
+from cftp_gym.tabular.env import TabularEnv
+
+_OPAQUE = "<object>"  # stands for an argument that JSON cannot hold
+
+
+def identify(model: GenerativeModel) -> dict[str, Any]:
+    """A description of the task that JSON can hold."""
+    u, simulator = model.unwrapped, model.simulator
+    spec, weights = u.spec, simulator.reward_weights
+    arguments = {
+        name: value for name, value in (spec.kwargs if spec else {}).items() if name != "render_mode"
+    }
+    identity = {
+        "id": spec.id if spec else None,
+        "class": type(u).__name__,
+        "arguments": arguments,
+        "wrappers": [type(wrapper).__name__ for wrapper in model.simulators.stepped.driver.bypass.active],
+        "n_actions": simulator.actions.n,
+        "observations": _outline(model.observation_space),
+        "table": _digest(u) if type(u) is TabularEnv else None,
+        "reset_options": model.reset_options,
+        "restart": model.restart,
+        "reward_weights": None if weights is None else weights.tolist(),
+        "use_table": model.use_table,
+    }
+    return json.loads(json.dumps(identity, default=_plain))
+
+
+def require_same(identity: dict[str, Any], model: GenerativeModel, path: PathLike) -> None:
+    ours = identify(model)
+    fields = [
+        "class",
+        "wrappers",
+        "n_actions",
+        "observations",
+        "table",
+        "reset_options",
+        "restart",
+        "reward_weights",
+    ]
+    if identity["id"] and ours["id"] and not ours["table"]:
+        fields = ["id", *fields]
+        ours["arguments"], identity = (
+            _with_defaults(ours, model),
+            {**identity, "arguments": _with_defaults(identity, model)},
+        )
+        fields.append("arguments")
+    for name in fields:
+        if identity[name] != ours[name]:
+            raise ModelError(
+                f"{path} was saved for another env ({identity['id'] or identity['class']}): its {name} was "
+                f"{identity[name]!r}, and here it is {ours[name]!r}. Load it with the env that it was made for."
+            )
+
+
+def rebuild(identity: dict[str, Any]) -> GenerativeModel:
+    """The model again, where an id that is already registered is enough. A file never imports code."""
+    name = identity["id"]
+    if name not in gym.registry or identity["wrappers"] or _OPAQUE in json.dumps(identity):
+        raise ModelError(
+            f"the file's env ({name or identity['class']}) cannot be rebuilt from its id alone. Pass the env or "
+            "model as well: load(path, env)."
+        )
+    options = {key: identity[key] for key in ("reset_options", "restart", "reward_weights", "use_table")}
+    return GenerativeModel(make_env(name, **identity["arguments"]), **options)
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, (np.ndarray, np.generic)) else _OPAQUE
+
+
+def _with_defaults(identity: dict[str, Any], model: GenerativeModel) -> dict[str, Any]:
+    """Spelling out a default does not make another env."""
+    parameters = inspect.signature(type(model.unwrapped)).parameters.values()
+    defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+    defaults = json.loads(json.dumps(defaults, default=_plain))
+    return {name: value for name, value in identity["arguments"].items() if defaults.get(name, ...) != value}
+
+
+def _outline(space: gym.Space[Any]) -> Any:
+    """The space's sizes, in a form that does not change with Gymnasium's repr."""
+    if isinstance(space, gym.spaces.Discrete):
+        return [int(space.start), int(space.n)]
+    if isinstance(space, gym.spaces.MultiDiscrete):
+        return space.nvec.tolist()
+    if isinstance(space, gym.spaces.Dict):
+        return {key: _outline(part) for key, part in space.items()}
+    return [_outline(part) for part in space] if isinstance(space, gym.spaces.Tuple) else space.shape
+
+
+def _digest(env: TabularEnv) -> str:
+    outcomes, digest = env.mdp.outcomes, hashlib.sha256()
+    for array in (outcomes.offsets, outcomes.targets):
+        digest.update(array.astype("<i8").tobytes())
+    # Single precision, so that a table is still itself after a trip through a CSV.
+    for array in (outcomes.probabilities, outcomes.rewards + 0.0):
+        digest.update(array.astype("<f4").tobytes())
+    return digest.hexdigest()[:16]
