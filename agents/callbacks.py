@@ -1,0 +1,87 @@
+"""What watches a run of `learn`: plain functions, stable-baselines3's callbacks and a progress bar."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from cftp_gym.errors import ModelError
+
+if TYPE_CHECKING:
+    from cftp_gym.agents.base import Agent
+
+
+class Watchers:
+    """A function is called after each update, and stable-baselines3's `on_step` once per simulator call.
+
+    Its callbacks count `on_step` calls, so this makes `eval_freq` and `save_freq` count timesteps.
+    """
+
+    def __init__(self, agent: Agent, callback: Any, end: int | None, progress_bar: bool) -> None:
+        given = [] if callback is None else callback if isinstance(callback, (list, tuple)) else [callback]
+        self.stop = False
+        self._agent = agent
+        self._locals = {"self": agent, "total_timesteps": end}
+        self._objects = [each for each in given if hasattr(each, "on_step")]
+        self._functions = [self._bound(each) for each in given if not hasattr(each, "on_step")]
+        self._bar = None
+        if progress_bar:
+            from tqdm.auto import tqdm
+
+            total = None if end is None else end - agent.num_timesteps
+            self._bar = tqdm(total=total, unit=" calls", unit_scale=True)
+
+    def start(self) -> None:
+        for each in self._objects:
+            each.init_callback(self._agent)
+            each.on_training_start(self._locals, {})
+
+    def before_round(self) -> None:
+        for each in self._objects:
+            each.on_rollout_start()
+
+    def count(self, calls: int) -> None:
+        """Add `calls` to the agent's timesteps. They all count, even if a callback stops or raises."""
+        agent, steps = self._agent, [each.on_step for each in self._objects]
+        total = agent.num_timesteps + calls
+        try:
+            while steps and agent.num_timesteps < total and not self.stop:
+                agent.num_timesteps += 1
+                for step in steps:
+                    if not step():
+                        self.stop = True
+        finally:
+            agent.num_timesteps = total
+        if self._bar is not None:
+            self._bar.update(calls)
+
+    def after_round(self) -> None:
+        for each in self._objects:
+            each.on_rollout_end()
+        for function in self._functions:
+            answer = function()
+            if answer is not None and not answer:
+                self.stop = True
+
+    def finish(self) -> None:
+        for each in self._objects:
+            each.on_training_end()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _bound(self, function: Any) -> Callable[[], Any]:
+        for arguments in ((self._agent,), (self._locals, {})):
+            try:
+                inspect.signature(function).bind(*arguments)
+            except TypeError:
+                continue
+            except ValueError:  # a built-in, such as a list's append, may have no signature
+                pass
+            return lambda arguments=arguments: function(*arguments)  # type: ignore[misc]
+        raise ModelError(
+            f"{function!r} is not a callback. Pass a function of the agent, a stable-baselines3 callback, or "
+            "a list of these."
+        )
