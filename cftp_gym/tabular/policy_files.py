@@ -1,0 +1,121 @@
+"""A policy as a CSV: state, action and, where it is stochastic, probability."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from cftp_gym.errors import ModelError
+from cftp_gym.policies import bind
+from cftp_gym.spaces import Array, StateSpace, freeze
+from cftp_gym.storage import PathLike
+from cftp_gym.tabular.cells import normalised, read_numbers
+from cftp_gym.tabular.labels import (
+    action_finder,
+    action_labels,
+    known_names,
+    loose_key,
+    name_in,
+    state_finder,
+    state_labels,
+    to_cells,
+)
+from cftp_gym.tabular.sheets import Sheet, read_sheet, refuse_repeats, write_sheet
+
+COLUMNS = ("state", "action", "probability")
+
+
+def read_policy(path: PathLike, model: Any) -> Array | dict[Hashable, Any]:
+    """Read a policy for `model`, a `GenerativeModel` or a `TabularMDP`, from a CSV.
+
+    The result is an array in the order of `model.states`: actions, or probabilities if the file has that
+    column. Where the file leaves states out, or the model has no fixed list of them, it is a dict by state.
+    """
+    space = _space_of(model)
+    sheet = read_sheet(path, COLUMNS[:2], known_names(space))
+    if sheet.find("next_state") is not None:
+        raise ModelError(f"{path} has a next_state column, so it is a table, not a policy. Check the path.")
+    states, places, is_whole = _read_states(sheet, space)
+    choices = action_finder(space.actions).places(sheet, sheet.column("action"))
+    column = sheet.find("probability")
+    if column is None:
+        refuse_repeats(sheet, places, "state", "Keep one row, or add a probability column.")
+        chances = np.ones(len(sheet))
+    else:
+        refuse_repeats(sheet, places * space.actions.n + choices, "state and action", "Keep one row.")
+        (typed,) = read_numbers(sheet, [column], probabilities=[column])
+        chances = normalised(sheet, places, typed, lambda entry: f"state {states[places[entry]]!r}")
+    masks = space.masks(space.pack(states))
+    if masks is not None and (forbidden := (chances > 0) & ~masks[places, choices]).any():
+        entry = int(np.argmax(forbidden))
+        allowed = map(space.actions.label, np.flatnonzero(masks[places[entry]])[:20].tolist())
+        cause = f"action {space.actions.label(choices[entry])} is forbidden in this state."
+        raise sheet.error(entry, f"{cause} Choose from {', '.join(allowed)}.")
+    if column is None:
+        answers = space.actions.values(choices[np.argsort(places)])
+    else:
+        answers = np.zeros((len(states), space.actions.n))
+        answers[places, choices] = chances
+    return answers if is_whole else dict(zip(states, answers.tolist(), strict=True))
+
+
+def write_policy(path: PathLike, model: Any, policy: Any) -> None:
+    """Write any form of policy for `model`, a `GenerativeModel` or a `TabularMDP`, to a CSV."""
+    space = _space_of(model)
+    states = space.listed_states("a policy file")
+    bound, batch = bind(policy, space), space.pack(states)
+    if bound.randomises(batch):
+        raise ModelError(
+            "this policy draws its own actions, so a file would hold one draw and not the policy. Make it "
+            "return probabilities."
+        )
+    table = bound.probabilities(batch)
+    places, choices = np.nonzero(table)
+    columns = [to_cells(state_labels(space, states))[places], to_cells(action_labels(space.actions))[choices]]
+    if len(places) > len(states):
+        columns.append(table[places, choices])
+    records = zip(*(column.tolist() for column in columns), strict=True)
+    write_sheet(path, COLUMNS[: len(columns)], records, len(places))
+
+
+def _space_of(model: Any) -> StateSpace:
+    space = getattr(model, "simulator", model)
+    if not isinstance(space, StateSpace):
+        raise ModelError(
+            f"a policy file needs a GenerativeModel or a TabularMDP, not {type(model).__name__}. For an env, "
+            "pass GenerativeModel(env)."
+        )
+    return space
+
+
+def _read_states(sheet: Sheet, space: StateSpace) -> tuple[list[Hashable], Array, bool]:
+    """The file's states, each entry's place among them, and whether they are the model's fixed list."""
+    column, listed = sheet.column("state"), space.states
+    if listed is not None and not getattr(space, "found_by_sampling", False):
+        used, places = np.unique(state_finder(space, listed).places(sheet, column), return_inverse=True)
+        return [listed[place] for place in used.tolist()], places, len(used) == len(listed)
+    finder = state_finder(space, listed or [])
+    numbers: dict[Hashable, int] = {}
+    known = {}
+    for cell in dict.fromkeys(sheet.columns[column]):
+        place = finder.place(cell)
+        state = listed[place] if listed and place >= 0 else _unlisted_state(sheet, column, cell, space)
+        known[cell] = numbers.setdefault(state, len(numbers))
+    return list(numbers), np.array([known[cell] for cell in sheet.columns[column]]), False
+
+
+def _unlisted_state(sheet: Sheet, column: int, cell: str, space: StateSpace) -> Hashable:
+    name = name_in(cell)
+    state = loose_key(name)
+    if isinstance(state, str):
+        try:
+            state = freeze(ast.literal_eval(name))
+        except (ValueError, TypeError, SyntaxError, MemoryError, RecursionError):
+            state = name
+    try:
+        return space.unpack(space.pack([state]))[0]
+    except ModelError as error:
+        raise sheet.cell_error(column, cell, f"is not a state of this model: {error}") from None
