@@ -1,0 +1,139 @@
+"""The engine for every simulator: many walkers per NumPy operation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cftp_gym import noise
+from cftp_gym.model.simulator import Simulator
+from cftp_gym.policies import Policy
+from cftp_gym.sampling.engine import FOR_EVER, Blocks, Chain, PairRuns, Rollouts, Support
+from cftp_gym.sampling.kernels import tick_keys
+from cftp_gym.sampling.meter import Meter, Patience
+from cftp_gym.spaces import Array
+
+Measure = Callable[[Array, Array, Array], Array]  # states, action indices and raw rewards, to `(n, k)`
+
+_WATCH_EVERY = 16  # steps; a missing state biases the gain only if walkers stay long among such states
+
+
+class BatchedChain(Chain):
+    """With `measure`, a step pays that vector of `size` numbers in place of its reward."""
+
+    in_threads = False
+
+    def __init__(
+        self, simulator: Simulator, policy: Policy, measure: Measure | None = None, size: int = 0
+    ) -> None:
+        self.simulator, self.policy, self._measure = simulator, policy, measure
+        self.value_shape = (size,) if measure else ()
+        self.quota = 64 * simulator.width
+
+    def act(self, meter: Meter, batch: Array, actions: Array, keys: Array) -> tuple[Array, Array]:
+        """One step with these actions: the next states, and what it pays."""
+        meter.charge(len(batch))
+        landed, raw = self.simulator.advance(batch, actions, keys)
+        return landed, self._measure(batch, actions, raw) if self._measure else self.simulator.scalar(raw)
+
+    def move(self, meter: Meter, batch: Array, keys: Array) -> tuple[Array, Array]:
+        return self.act(meter, batch, self.policy.sample(batch, keys), keys)
+
+    def step(self, meter: Meter, batch: Array, keys: Array) -> Array:
+        return self.move(meter, batch, keys)[0] if len(batch) else batch
+
+    def rollouts(
+        self, meter: Meter, batch: Array, keys: Array, steps: int, watch: Support | None = None
+    ) -> Rollouts:
+        totals, strays = np.zeros((len(batch), *self.value_shape)), [batch[:0]]
+        for step in range(steps):
+            batch, paid = self.move(meter, batch, noise.derive(keys, step))
+            totals += paid
+            if watch is not None and (steps - 1 - step) % _WATCH_EVERY == 0:
+                outside = watch.slots(batch) < 0
+                if outside.any():
+                    strays.append(batch[outside])
+        return Rollouts(totals, batch, np.concatenate(strays))
+
+    def trace(self, meter: Meter, batch: Array, keys: Array, first: int, last: int) -> tuple[Array, Array]:
+        visited = []
+        for step in range(first, last):
+            visited.append(batch)
+            batch = self.step(meter, batch, noise.derive(keys, step))
+        return np.concatenate(visited), batch
+
+    def pair_ticks(
+        self, meter: Meter, runs: PairRuns, live: Array, center: float | Array, lazy: bool, ticks: range
+    ) -> None:
+        tick = ticks.start
+        while tick < ticks.stop and len(live):
+            n, both = len(live), np.tile(live, 2)
+            batch = np.concatenate([runs.xs[live], runs.ys[live]])
+            keys, shared, sides = runs.keys[both], runs.shared[both], np.repeat([0, 1], n)
+            differences, calls = runs.differences[live], np.zeros(2 * n, np.int64)
+            met = np.zeros(n, bool)
+            while tick < ticks.stop and not met.any():
+                step_keys, moves = tick_keys(keys, tick, shared, sides)
+                moves |= not lazy
+                paid = np.zeros((2 * n, *self.value_shape))
+                if len(movers := np.flatnonzero(moves)):
+                    batch[movers], values = self.move(meter, batch[movers], step_keys[movers])
+                    paid[movers] = values - center
+                differences += paid[:n] - paid[n:]
+                calls += moves
+                met, tick = self.simulator.same(batch[:n], batch[n:]), tick + 1
+            runs.xs[live], runs.ys[live] = batch[:n], batch[n:]
+            runs.differences[live], runs.ticks[live] = differences, tick
+            runs.calls[live] += calls[:n] + calls[n:]
+            live = live[~met]
+
+    def blocks(
+        self, meter: Meter, keys: Array, support: Support, shared: float, length: int, finish: bool = True
+    ) -> Blocks:
+        # Enough blocks at once that a tick is still wide when each is down to a walker or two.
+        group = max(1, min(self.quota // 4, 200_000 // len(support.batch)))
+        parts = [
+            self._block_group(meter, keys[first : first + group], support, shared, length, finish)
+            for first in range(0, len(keys), group)
+        ]
+        return Blocks(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _block_group(
+        self, meter: Meter, keys: Array, support: Support, shared: float, length: int, finish: bool
+    ) -> Blocks:
+        states, n = support.batch, len(keys)
+        size = len(states)
+        # A walker is known by its origin, block * size + slot, and points to the one that it joined.
+        origins, parents = np.arange(n * size), np.arange(n * size)
+        blocks, slots = np.divmod(origins, size)
+        met_at, costs = np.full(n, 0 if size == 1 else -1), np.zeros(n, np.int64)
+        strays, spoilt, shares = [states[:0]], np.zeros(n, bool), np.full(n * size, shared)
+        describe = self.simulator.describe
+        patience = Patience(meter, lambda: (describe(states, slots[0]), describe(states, slots[1])))
+        for tick in range(length):
+            step_keys, moves = tick_keys(keys[blocks], tick, shares, slots)
+            movers = np.flatnonzero(moves)
+            landed = self.step(meter, states[slots[movers]], step_keys[movers])
+            slots[movers] = found = support.slots(landed)
+            costs += np.bincount(blocks[movers], minlength=n) * (met_at < 0)
+            if (found < 0).any():
+                strays.append(landed[found < 0])
+                spoilt[blocks[movers[found < 0]]] = True
+                origins, blocks, slots = (column[~spoilt[blocks]] for column in (origins, blocks, slots))
+            _, kept, joined = np.unique(blocks * size + slots, return_index=True, return_inverse=True)
+            if len(kept) < len(slots) or size == 1:
+                parents[origins] = origins[kept[joined]]
+                met_at[(np.bincount(blocks[kept], minlength=n) == 1) & (met_at < 0)] = tick + 1
+                kept = kept if finish else kept[met_at[blocks[kept]] < 0]
+                origins, blocks, slots = origins[kept], blocks[kept], slots[kept]
+            if not len(slots):
+                break
+            if length == FOR_EVER:
+                patience.check(len(slots))
+        while not np.array_equal(parents, grandparents := parents[parents]):
+            parents = grandparents
+        ends = np.full(n * size, -1, np.int32)
+        ends[origins] = slots
+        maps = ends[parents].reshape(n, size)
+        return Blocks(met_at, costs, maps[:, 0], maps[(met_at < 0) & finish], np.concatenate(strays))

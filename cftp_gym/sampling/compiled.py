@@ -1,0 +1,80 @@
+"""The engine for tables."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cftp_gym.model.simulator import Simulator
+from cftp_gym.policies import Policy
+from cftp_gym.sampling import kernels
+from cftp_gym.sampling.engine import FOR_EVER, Blocks, Chain, PairRuns, Rollouts, Support
+from cftp_gym.sampling.meter import Meter, Patience
+from cftp_gym.spaces import Array
+from cftp_gym.tabular.induced import induced_chain
+from cftp_gym.tabular.mdp import TabularMDP
+
+
+class CompiledChain(Chain):
+    in_threads = True
+    quota = 4_000_000
+
+    def __init__(self, simulator: Simulator, mdp: TabularMDP, probabilities: Array) -> None:
+        self.simulator, self.mdp, self.probabilities = simulator, mdp, probabilities
+        is_deterministic = np.count_nonzero(probabilities) == len(probabilities)
+        self.policy = Policy(
+            (probabilities.argmax(axis=1) if is_deterministic else probabilities).__getitem__, simulator
+        )
+        self.outcomes = outcomes = induced_chain(mdp, probabilities)
+        self.graph = outcomes.matrix(mdp.n_states)
+        self._table: kernels.Table = (
+            (kernels.CELLS * outcomes.offsets).astype(np.uint32),
+            kernels.guide(outcomes.offsets, outcomes.cumulative),
+            outcomes.cumulative,
+            outcomes.targets.astype(np.uint32),
+            outcomes.rewards,
+        )
+
+    def step(self, meter: Meter, batch: Array, keys: Array) -> Array:
+        return self.rollouts(meter, batch, keys, 1).ends
+
+    def rollouts(
+        self, meter: Meter, batch: Array, keys: Array, steps: int, watch: Support | None = None
+    ) -> Rollouts:
+        states, totals = batch.astype(np.int64), np.zeros(len(batch))
+        window = 1 + self.quota // max(1, len(batch))
+        for first in range(0, steps, window):
+            last = min(steps, first + window)
+            meter.charge((last - first) * len(batch))
+            kernels.walk(self._table, states, totals, keys, first, last)
+        return Rollouts(totals, states, states[:0])
+
+    def trace(self, meter: Meter, batch: Array, keys: Array, first: int, last: int) -> tuple[Array, Array]:
+        meter.charge((last - first) * len(batch))
+        states = batch.astype(np.int64)
+        return kernels.trace(self._table, states, keys, first, last), states
+
+    def pair_ticks(
+        self, meter: Meter, runs: PairRuns, live: Array, center: float | Array, lazy: bool, ticks: range
+    ) -> None:
+        before = runs.calls[live].sum()
+        kernels.pair_ticks(self._table, (*runs,), live, float(center), lazy, ticks.start, ticks.stop)
+        meter.charge(int(runs.calls[live].sum() - before))
+
+    def blocks(
+        self, meter: Meter, keys: Array, support: Support, shared: float, length: int, finish: bool = True
+    ) -> Blocks:
+        members, n, n_states = support.batch, len(keys), self.mdp.n_states
+        slots = support.slots(np.arange(n_states))
+        cursor, (states, origins, parents) = np.zeros(5, np.int64), np.empty((3, len(members)), np.uint32)
+        scratch = (cursor, states, origins, parents, np.full(n_states, -1))
+        maps = np.empty((n if finish else 0, len(members)), np.int32)
+        met_at, costs, ends = np.full(n, -1), np.zeros(n, np.int64), np.full(n, -1)
+        describe = self.simulator.describe
+        patience = Patience(meter, lambda: (describe(states.astype(int), 0), describe(states.astype(int), 1)))
+        while cursor[0] < n:
+            quota = int(min(self.quota, meter.remaining + 1))
+            settings = (members, slots, keys, shared, length, finish)
+            meter.charge(kernels.blocks(self._table, *settings, scratch, (met_at, costs, ends, maps), quota))
+            if length == FOR_EVER:
+                patience.check(cursor[2] - cursor[0] * len(members))
+        return Blocks(met_at, costs, ends, maps[: cursor[3]], members[:0])

@@ -1,0 +1,56 @@
+"""The two guards against running for ever: a count of calls, and a limit on fruitless waiting.
+
+Both only ever raise. Dropping or retrying a slow run would bias the runs that are kept.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+
+from cftp_gym.errors import CoalescenceError
+
+PATIENCE = 20.0  # seconds without any walkers meeting, where no max_calls was given
+
+
+class Meter:
+    """Counts calls up to `max_calls`, of which `spent` went elsewhere."""
+
+    def __init__(self, max_calls: float = math.inf, spent: int = 0) -> None:
+        self.max_calls, self.calls = max_calls, spent
+
+    @property
+    def remaining(self) -> float:
+        return self.max_calls - self.calls
+
+    def charge(self, calls: int) -> None:
+        if calls > self.remaining:
+            raise CoalescenceError(
+                f"max_calls={self.max_calls:,.0f} ran out before the work was done, and a partial answer would "
+                "be biased. Raise max_calls, or ask for less. If no budget is enough, the policy may have "
+                "several closed classes: restart=0.01 mixes them."
+            )
+        self.calls += calls
+
+
+class Patience:
+    """Raises once walkers have long stopped meeting. A given `max_calls` takes its place."""
+
+    def __init__(self, meter: Meter, stragglers: Callable[[], tuple[str, str]]) -> None:
+        self._seconds = PATIENCE if meter.max_calls == math.inf else math.inf
+        self._stragglers = stragglers
+        self._least, self._since = math.inf, time.monotonic()
+
+    def check(self, apart: float) -> None:
+        """`apart` measures how much meeting is left to do."""
+        if apart < self._least:
+            self._least, self._since = apart, time.monotonic()
+        elif time.monotonic() - self._since > self._seconds:
+            one, other = self._stragglers()
+            raise CoalescenceError(
+                f"no walkers have met for {self._seconds:.0f} s (one is in state {one}, another in state "
+                f"{other}). The policy may have several closed classes, or drift off for ever, and then it has "
+                "no single long-run average: restart=0.01 mends both. If the chain is only slow, pass "
+                "max_calls= to wait that long."
+            )

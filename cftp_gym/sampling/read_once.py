@@ -1,0 +1,141 @@
+"""Wilson's read-once CFTP.
+
+A block runs every state forward for a fixed number of ticks, with merging. Blocks are independent random
+maps, and one that coalesces is constant. The state held just before each coalescing block, from the second
+on, is an exact sample, and these samples are independent. The state at coalescence is not one.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from cftp_gym import noise
+from cftp_gym.sampling.engine import FOR_EVER, Blocks, Chain
+from cftp_gym.sampling.support import SampledSupport, TableSupport
+from cftp_gym.sampling.work import Work
+from cftp_gym.spaces import Array
+
+_MAP_ENTRIES = 8_000_000  # held at once
+
+
+@dataclass(frozen=True)
+class Plan:
+    shared: float
+    length: int  # ticks in a block
+    success: float  # the share of blocks expected to coalesce
+    cost: float  # calls per sample
+
+
+class _Strayed(Exception):
+    """A walker left the support, which has been extended."""
+
+
+class ReadOnce:
+    method = "read-once"
+
+    def __init__(self, work: Work, chain: Chain, support: TableSupport | SampledSupport, n: int) -> None:
+        """Runs a pilot, whose draws are thrown away, of a size that suits `n` samples."""
+        self._work, self._chain, self.support = work, chain, support
+        self._runs = int(np.clip(math.sqrt(n) / 3, 2, 24))
+        self.plan = self._pilot()
+
+    @property
+    def cost(self) -> float:
+        return self.plan.cost
+
+    def draw(self, n: int, seed: int) -> Array:
+        """A batch of `n` samples. A seed gives nearly the same ones after the support has grown."""
+        while True:
+            try:
+                return self.support.batch[self._slots(n, np.random.default_rng(seed))]
+            except _Strayed:
+                self._review_plan()
+
+    def extend(self, strays: Array) -> None:
+        assert isinstance(self.support, SampledSupport)  # a table's support is closed
+        self.support.extend(strays)
+        self._review_plan()
+
+    def _slots(self, n: int, rng: np.random.Generator) -> Array:
+        plan, samples, wanted, held = self.plan, [], n + 1, 0
+        task = partial(self._chain.blocks, support=self.support, shared=plan.shared, length=plan.length)
+        most = max(8, min(_MAP_ENTRIES // len(self.support.batch), 2**17))
+        while wanted > 0:
+            count = min(most, math.ceil(max(wanted, 0.9 * wanted / plan.success)))
+            keys = noise.fresh_keys(rng, count)
+            blocks = self._checked(Blocks(*self._work.spread(task, keys, in_threads=self._chain.in_threads)))
+            before, held = carry(blocks, held)
+            samples.append(before)
+            wanted -= len(before)
+        return np.concatenate(samples)[1 : n + 1]
+
+    def _checked(self, blocks: Blocks) -> Blocks:
+        if len(blocks.strays):
+            assert isinstance(self.support, SampledSupport)
+            self.support.extend(blocks.strays)
+            raise _Strayed
+        return blocks
+
+    def _time(self, shared: float, runs: int, limit: int) -> tuple[Array, Array]:
+        """Ticks and calls until all walkers meet. A run that passes `limit` has infinitely many ticks."""
+        while True:
+            try:
+                keys = self._work.keys(runs)
+                timed = self._checked(
+                    self._chain.blocks(self._work, keys, self.support, shared, limit, False)
+                )
+                return np.where(timed.met_at < 0, math.inf, timed.met_at), timed.costs
+            except _Strayed:
+                continue
+
+    def _pilot(self) -> Plan:
+        # 0.9 goes first and unbounded, since a tenth of its ticks are those of any other coupling.
+        trials = {0.9: self._time(0.9, self._runs, FOR_EVER)}
+
+        def best() -> float:
+            return min(
+                trials, key=lambda c: trials[c][1].mean() if trials[c][0].max() < math.inf else math.inf
+            )
+
+        for leader, rival in ((0.9, 0.5), (0.5, 0.0), (0.9, 0.99)):
+            if best() == leader:
+                trials[rival] = self._time(rival, self._runs, 8 + int(3 * trials[leader][0].max()))
+        shared = best()
+        more = self._time(shared, 2 * self._runs, 64 + int(100 * trials[shared][0].max()))
+        if more[0].max() == math.inf:
+            shared, more = 0.9, self._time(0.9, 2 * self._runs, FOR_EVER)
+        return _cheapest_plan(shared, *map(np.append, trials[shared], more))
+
+    def _review_plan(self) -> None:
+        """New states may be slow to leave, and then hardly a block of the old length would coalesce."""
+        if np.median(self._time(self.plan.shared, 5, 2 * self.plan.length)[0]) == math.inf:
+            self.plan = self._pilot()
+
+
+def carry(blocks: Blocks, held: int) -> tuple[Array, int]:
+    """Carry one walker through the blocks: its slot before each that coalesced, and after the last block."""
+    coalesced = np.flatnonzero(blocks.met_at >= 0)
+    slots = np.append(held, blocks.ends[coalesced])
+    # Stretch i is the failed blocks between coalescences i - 1 and i. All stretches advance together.
+    stops = np.append(coalesced - np.arange(len(coalesced)), len(blocks.maps))
+    rows = np.append(0, stops[:-1])
+    while len(moving := np.flatnonzero(rows < stops)):
+        slots[moving] = blocks.maps[rows[moving], slots[moving]]
+        rows[moving] += 1
+    return slots[:-1], int(slots[-1])
+
+
+def _cheapest_plan(shared: float, ticks: Array, calls: Array) -> Plan:
+    """The block length with the fewest calls per sample, among those at which most blocks coalesce."""
+    lengths = np.unique(ticks[ticks >= np.median(ticks)])
+    success = (ticks <= lengths[:, None]).sum(axis=1) / (len(ticks) + 1)
+    # Ticks after coalescence move one walker; those just before it move about two.
+    spare = lengths[:, None] - ticks
+    per_block = (calls + spare * np.where(spare > 0, 1, 2) * (1 + shared) / 2).mean(axis=1)
+    choice = int(np.argmin(per_block / success))
+    cost = max(1.0, float(per_block[choice] / success[choice]))
+    return Plan(shared, max(1, int(lengths[choice])), float(success[choice]), cost)

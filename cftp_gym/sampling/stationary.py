@@ -1,0 +1,116 @@
+"""Exact samples from a policy's stationary law."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cftp_gym import noise
+from cftp_gym.errors import ModelError, one_of, whole_number
+from cftp_gym.model.explore import MAX_STATES, TooManyStates
+from cftp_gym.sampling.chains import chain_of
+from cftp_gym.sampling.compiled import CompiledChain
+from cftp_gym.sampling.engine import Chain
+from cftp_gym.sampling.monotone import BrokenOrder, Monotone
+from cftp_gym.sampling.propp_wilson import propp_wilson
+from cftp_gym.sampling.read_once import ReadOnce
+from cftp_gym.sampling.support import SampledSupport, find_support
+from cftp_gym.sampling.work import Work
+from cftp_gym.spaces import Array
+
+METHODS = ("auto", "read-once", "propp-wilson", "monotone")
+MAX_SAMPLES = 50_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Samples:
+    """Independent exact samples: an integer array where states are integers, and otherwise a list."""
+
+    states: Array | list[Hashable]
+    calls: int
+    method: str
+    notes: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __repr__(self) -> str:
+        summary = f"Samples({len(self):,} states, {self.calls:,} calls, {self.method})"
+        return "\n  note: ".join([summary, *self.notes])
+
+
+def sample_stationary(
+    model: Any,
+    policy: Any,
+    n: int,
+    *,
+    method: str = "auto",
+    seed: noise.Seed = None,
+    max_calls: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool = False,
+) -> Samples:
+    """Draw `n` independent states from exactly the policy's stationary law.
+
+    `method` is "read-once", "propp-wilson" (the paper's Algorithm 1) or "monotone". "auto" takes monotone
+    CFTP where an env with no table declares an order that the policy keeps, and read-once otherwise.
+    """
+    n, method = whole_number("n", n), one_of("method", method, METHODS)
+    if n > MAX_SAMPLES:
+        raise ModelError(
+            f"n is {n:,}, past the limit of {MAX_SAMPLES:,} samples. Draw them in several calls."
+        )
+    with Work(model, seed, max_calls, n_jobs, progress) as work:
+        chain = chain_of(work, policy)
+        cap = math.inf if isinstance(chain, CompiledChain) else MAX_STATES
+        try:
+            if method == "propp-wilson":
+                support: Any = find_support(work, chain, cap, transient=True)
+                batch = propp_wilson(work, chain, support, n)
+            else:
+                sampler = exact_sampler(work, chain, n, method, cap)
+                work.expect(n * sampler.cost)
+                batch = sampler.draw(n, noise.fresh_seed(work.rng))
+                method, support = sampler.method, getattr(sampler, "support", None)
+        except TooManyStates:
+            raise too_many_states(cap) from None
+        note_caveat(work, support)
+        return Samples(_named(work, batch), work.calls, method, work.notes)
+
+
+def exact_sampler(work: Work, chain: Chain, n: int, method: str, cap: float) -> ReadOnce | Monotone:
+    """A piloted sampler, for about `n` samples. Raises `TooManyStates` if it needs more than `cap` walkers."""
+    if method == "monotone":
+        return Monotone(work, chain.policy)
+    order = work.model.simulators.native.order
+    if method == "auto" and order is not None and (work.simulator.mdp is None or order.n_states > cap):
+        try:
+            return Monotone(work, chain.policy)
+        except BrokenOrder:
+            work.note("this policy does not keep the env's declared order, so monotone CFTP was not used.")
+    return ReadOnce(work, chain, find_support(work, chain, cap), n)
+
+
+def note_caveat(work: Work, support: object) -> None:
+    if isinstance(support, SampledSupport) and (caveat := support.caveat()):
+        work.note(caveat)
+
+
+def too_many_states(cap: float) -> ModelError:
+    return ModelError(
+        f"this policy reaches more than {cap:,.0f} states, too many to start a walker in each. "
+        'evaluate(method="lagged") needs no list of states; nor does method="monotone", if the env declares '
+        "an order that the policy keeps."
+    )
+
+
+def _named(work: Work, batch: Array) -> Array | list[Hashable]:
+    mdp = work.simulator.mdp
+    if mdp is not None and isinstance(mdp.states, range):
+        return batch * mdp.states.step + mdp.states.start
+    states = work.simulator.unpack(batch)
+    return np.array(states) if all(type(state) is int for state in states) else states
