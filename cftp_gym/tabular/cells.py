@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -26,7 +25,8 @@ _DECIMAL = re.compile(r"(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"([1-9]\d{0,2}([., '])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d+))?")
 _FRACTION = re.compile(r"(0|[1-9]\d*) ?/ ?([1-9]\d*)")
 _DATE = re.compile(
-    r"\d+([-/.])\d+\1\d*( .*)?|0\d[-/.]\d\d?|\d\d?/0\d|\d+[-/. ]+[^\W\d]{3,4}\.?([-/ ]\d+)?|[^\W\d]{3,4}[-/ ]\d+|\d+月\d+日"
+    r"\d+([-/.])\d+\1\d*( .*)?|0\d[-/.]\d\d?|\d\d?/0\d"
+    r"|\d+[-/. ]+[^\W\d]{3,4}\.?([-/ ]\d+)?|[^\W\d]{3,4}[-/ ]\d+|\d+月\d+日"
 )
 _DATE_FIX = "Spreadsheets turn a fraction such as 1/3 into a date: type =1/3 or 0.333 there instead."
 
@@ -40,28 +40,28 @@ def read_numbers(
     columns: Sequence[int],
     *,
     probabilities: Sequence[int] = (),
-    skipped: dict[int, str] | None = None,
+    words: Mapping[int, Mapping[str, float]] | None = None,
 ) -> list[Array]:
     """The columns as floats. They are read together, as one may show which decimal mark the others use.
 
-    `skipped` gives, by column, a pattern for the cells that stand for no number. Those become NaN.
+    `words` gives, by column, other cells that are welcome, in lower case, and their values.
     """
     marks: set[str] = set()  # "." or "," for a decimal mark; doubled, for a mark between thousands
-    doubtful: list[tuple[int, Array]] = []
-    results = []
+    read = []
     for column in columns:
-        cells, certain = sheet.columns[column], column in probabilities
-        values = _plain_numbers(cells, sheet.delimiter, certain, marks)
-        if values is None:
-            values, in_doubt = _typed_numbers(sheet, column, certain, (skipped or {}).get(column), marks)
-            if in_doubt:
-                doubtful.append((column, values))
-        results.append(values)
+        certain = column in probabilities  # 1,000 cannot be a thousand there
+        values, doubts = _plain_numbers(sheet.columns[column], certain, marks) or _typed_numbers(
+            sheet, column, (words or {}).get(column, {}), marks
+        )
         if certain:
             _refuse_improbable(sheet, column, values)
-    for column, values in doubtful:
-        _settle(sheet, column, values, marks)
-    return results
+        read.append((column, values, set() if certain else doubts))
+    decimal = marks & {".", ","} or ({"."} if sheet.delimiter == "," else set())
+    for column, values, doubts in read:
+        for mark in sorted(doubts):
+            if decimal != {mark} or mark * 2 in marks:
+                _read_as_thousands(sheet, column, values, mark, marks)
+    return [values for _, values, _ in read]
 
 
 def normalised(sheet: Sheet, groups: Array, values: Array, describe: Callable[[int], str]) -> Array:
@@ -78,79 +78,71 @@ def normalised(sheet: Sheet, groups: Array, values: Array, describe: Callable[[i
         listed = ", ".join(rows[:8]) + (", ..." if len(rows) > 8 else "")
         raise sheet.error(
             entry,
-            f"the probabilities of {describe(entry)} sum to {totals[entry]:.8g}, not 1 (rows: {listed}). Look "
-            "for a missing or repeated row, and type a third as 1/3 or 0.333.",
+            f"the probabilities of {describe(entry)} sum to {totals[entry]:.8g}, not 1 (rows: {listed}). "
+            "Look for a missing or repeated row, and type a third as 1/3 or 0.333.",
         )
     return np.where(np.abs(totals - 1) < 1e-12, values, values / totals)
 
 
-def _plain_numbers(cells: list[str], delimiter: str, certain: bool, marks: set[str]) -> Array | None:
-    """The quick way, for a column of bare decimals that leave no doubt."""
-    text = "\n" + "\n".join(cells) + "\n"
-    if (
-        not text.isascii()
-        or text.encode().translate(None, b"0123456789.,eE+-\n")
-        or re.search(r"\n0\d", text)
-    ):
-        return None
+def _plain_numbers(cells: list[str], certain: bool, marks: set[str]) -> tuple[Array, set[str]] | None:
+    """`_typed_numbers` the quick way, for a column of bare decimals."""
+    text = "\n" + "\n".join(map(str.strip, cells)) + "\n"
     used = {mark for mark in ".," if mark in text}
-    if len(used) > 1:
+    if len(used) > 1 or text.encode().translate(None, b"0123456789.,eE+-\n") or re.search(r"\n0\d", text):
         return None
-    telling = certain or re.search(r"\n[+-]?0?[.,]|[.,](?!\d{3}\n)", text)
-    if used and not telling and (delimiter, used) != (",", {"."}):
-        return None
-    with suppress(ValueError):
+    try:
         numbers = (cell.replace(",", ".") for cell in cells) if "," in used else cells
         values = np.fromiter(map(float, numbers), float, len(cells))
-        if np.isfinite(values).all():
-            marks.update(used if telling else ())
-            return values
-    return None
+    except ValueError:
+        return None
+    if not np.isfinite(values).all():
+        return None
+    if used and (certain or re.search(r"\n[+-]?(0?|\d{4,})[.,]|[.,](?!\d{3}\n)", text)):
+        marks.update(used)
+        return values, set()
+    return values, used
 
 
 def _typed_numbers(
-    sheet: Sheet, column: int, certain: bool, skipped: str | None, marks: set[str]
-) -> tuple[Array, bool]:
-    """The values, with every ambiguous mark taken as a decimal one, and whether there is such a mark."""
+    sheet: Sheet, column: int, words: Mapping[str, float], marks: set[str]
+) -> tuple[Array, set[str]]:
+    """The values, with every ambiguous mark taken as a decimal one, and those marks."""
     cells = sheet.columns[column]
     known: dict[str, float] = {}
-    in_doubt, currency = False, None
+    doubts: set[str] = set()
+    currency = None
     for cell in dict.fromkeys(cells):
-        if skipped is not None and re.fullmatch(skipped, cell.strip(), re.IGNORECASE):
-            known[cell] = math.nan
+        if (word := cell.strip().lower()) in words:
+            known[cell] = words[word]
             continue
         try:
             known[cell], doubt = _number(cell, marks)
         except _Unreadable as cause:
             raise sheet.cell_error(column, cell, str(cause)) from None
-        in_doubt |= doubt is not None and not certain
+        doubts.update(doubt or ())
         if symbol := _CURRENCY.search(cell):
             currency = currency or symbol[0]
             if symbol[0] != currency:
                 raise sheet.cell_error(
                     column, cell, f"is not in {currency}, as others are. Use one currency."
                 )
-    return np.fromiter(map(known.__getitem__, cells), float, len(cells)), in_doubt
+    return np.fromiter(map(known.__getitem__, cells), float, len(cells)), doubts
 
 
-def _settle(sheet: Sheet, column: int, values: Array, marks: set[str]) -> None:
-    """Read each 1,250 as the file's other numbers show that it must be read."""
+def _read_as_thousands(sheet: Sheet, column: int, values: Array, mark: str, marks: set[str]) -> None:
+    """Make 1,250 into 1250, if a number such as 1,250.5 or 1,250,000 shows that the file means it so."""
     for entry, cell in enumerate(sheet.columns[column]):
-        mark = None if math.isnan(values[entry]) else _number(cell, set())[1]
-        if mark is None:
-            continue
-        other = "." if mark == "," else ","
-        usual = mark == "." and sheet.delimiter == ","
-        if (mark in marks or usual) and other not in marks and mark * 2 not in marks:
+        text = cell.translate(TO_ASCII)
+        if mark not in text or _number(text, set())[1] != mark:
             continue
         if mark * 2 not in marks or mark in marks:
             raise sheet.cell_error(
                 column,
                 cell,
-                f"is ambiguous: the {mark!r} may mark decimals or thousands. Remove it if it marks thousands, "
-                "and add a 0 at the end if it marks decimals.",
+                f"is ambiguous: the {mark!r} may mark decimals or thousands. Remove it if it marks "
+                "thousands, and add a 0 at the end if it marks decimals.",
             )
-        values[entry] = _number(cell.translate(TO_ASCII).replace(mark, ""), set())[0]
+        values[entry] = _number(text.replace(mark, ""), set())[0]
 
 
 def _number(cell: str, marks: set[str]) -> tuple[float, str | None]:
@@ -159,7 +151,7 @@ def _number(cell: str, marks: set[str]) -> tuple[float, str | None]:
     if len(text) > 100:
         raise _Unreadable("is too long to be a number. Type one such as 0.25.")
     if _DATE.fullmatch(text) and not _GROUPED.fullmatch(text):
-        raise _Unreadable(f"is not a number, and looks like a date. {_DATE_FIX}")
+        raise _Unreadable(f"is not a number, and may be a date. {_DATE_FIX}")
     divisor = 1
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text, divisor = text[1:-1].strip(), -1
@@ -174,19 +166,18 @@ def _number(cell: str, marks: set[str]) -> tuple[float, str | None]:
 
 
 def _unsigned(text: str, marks: set[str]) -> tuple[float, str | None]:
-    if ambiguous := AMBIGUOUS.fullmatch(text):
-        if text[0].isdigit():
-            return float(text.replace(",", ".")), ambiguous[1]
-    elif _DECIMAL.fullmatch(text):
+    if (ambiguous := AMBIGUOUS.fullmatch(text)) and text[0].isdigit():
+        return float(text.replace(",", ".")), ambiguous[1]
+    if _DECIMAL.fullmatch(text):
         marks.update(mark for mark in ".," if mark in text)
         return float(text.replace(",", ".")), None
-    elif grouped := _GROUPED.fullmatch(text):
+    if grouped := _GROUPED.fullmatch(text):
         whole, between, mark, decimals = grouped.groups()
         marks.update([between * 2, mark] if mark else [between * 2])
         return float(f"{whole.replace(between, '')}.{decimals or 0}"), None
-    elif fraction := _FRACTION.fullmatch(text):
+    if fraction := _FRACTION.fullmatch(text):
         return int(fraction[1]) / int(fraction[2]), None
-    elif len(text) == 1 and unicodedata.name(text, "").startswith("VULGAR FRACTION"):
+    if len(text) == 1 and unicodedata.name(text, "").startswith("VULGAR FRACTION"):
         return unicodedata.numeric(text), None
     raise _Unreadable("is not a finite number. Type one such as 0.25, 1/4 or 25%.")
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from cftp_gym.errors import ModelError
@@ -9,7 +11,10 @@ from cftp_gym.spaces import Array, StateSpace
 from cftp_gym.storage import PathLike
 from cftp_gym.tabular.cells import read_numbers
 from cftp_gym.tabular.labels import action_finder, known_names, name_in, state_finder
-from cftp_gym.tabular.sheets import read_sheet, refuse_repeats
+from cftp_gym.tabular.sheets import read_sheet, refuse_repeats, role_of
+
+_NOT_FEATURES = re.compile("state|action|description|(note|comment|remark)s?")
+_TRUTH = {"true": 1.0, "false": 0.0}
 
 
 def read_features(path: PathLike, space: StateSpace) -> tuple[Array, list[str]]:
@@ -20,13 +25,13 @@ def read_features(path: PathLike, space: StateSpace) -> tuple[Array, list[str]]:
     states = space.listed_states("a features file")
     sheet = read_sheet(path, ["state"], known_names(space))
     state, action = sheet.column("state"), sheet.find("action")
-    columns = [column for column in range(len(sheet.titles)) if column not in (state, action)]
+    columns = [i for i, title in enumerate(sheet.titles) if not _NOT_FEATURES.fullmatch(role_of(title))]
     names = [name_in(sheet.titles[column]) for column in columns]
     if not names or len(set(names)) < len(names):
         raise ModelError(
             f"{path} has the features {names}. Give it at least one, each with a title of its own."
         )
-    values = np.stack(read_numbers(sheet, columns), axis=1)
+    values = np.stack(read_numbers(sheet, columns, words=dict.fromkeys(columns, _TRUTH)), axis=1)
 
     # A list that was found by sampling may lack states that the file rightly has.
     is_fixed = not getattr(space, "found_by_sampling", False)
@@ -46,8 +51,8 @@ def read_features(path: PathLike, space: StateSpace) -> tuple[Array, list[str]]:
         first = np.argwhere(missing)[0].tolist()
         pair = "" if action is None else f", action {space.actions.label(first[1])}"
         raise ModelError(
-            f"{path} has no row for state {space.describe(batch, first[0])}{pair} ({missing.sum():,} missing in "
-            "all). Add a row for each."
+            f"{path} has no row for state {space.describe(batch, first[0])}{pair} "
+            f"({missing.sum():,} missing in all). Add a row for each."
         )
     features = np.tile(values[listed].min(axis=0), (needed.size, 1))
     features[places[listed]] = values[listed]

@@ -1,4 +1,4 @@
-"""A table apart from its env: outcomes, and labels for the states and actions. Both file formats hold this."""
+"""What both file formats hold of a table: its outcomes, and labels for its states and actions."""
 
 from __future__ import annotations
 

@@ -81,10 +81,12 @@ def role_of(title: str) -> str:
 
 def read_sheet(path: PathLike, required: Sequence[str], expected_names: Sequence[str] = ()) -> Sheet:
     text = read_text(path, expected_names)
-    lines = io.StringIO(text, newline="")
+    # A StringIO would take four bytes a character.
+    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="")
     header_row, delimiter, header = _find_header(path, lines, required)
     n_lines = max(text.count("\n"), text.count("\r"))
     _refuse_oversize(path, max(n_lines * len(header), text.count(delimiter)))
+    del text
     # A first column with no title is a data frame's index.
     named = [i for i, title in enumerate(header) if title and not re.fullmatch(r"Unnamed: \d+", title)]
     width = named[-1] + 1
@@ -177,7 +179,7 @@ def _records(
                 yield row, record
     except csv.Error as error:
         raise ModelError(
-            f"{path}, row {row + 1}: a cell is too long or its quotes do not pair up ({error}). Mend that cell."
+            f"{path}, row {row + 1}: a cell is too long or its quotes do not pair up ({error}). Mend it."
         ) from None
 
 
@@ -191,6 +193,6 @@ def _spills(path: PathLike, row: int) -> ModelError:
 def _refuse_oversize(path: PathLike, n_cells: int) -> None:
     if n_cells > MAX_CELLS:
         raise ModelError(
-            f"{path} comes to {n_cells:,} cells, past the limit of {MAX_CELLS:,} for a CSV. Use an .npz for a "
-            "table this large, and an array for a policy or features."
+            f"{path} comes to {n_cells:,} cells, past the limit of {MAX_CELLS:,} for a CSV. Use an .npz for "
+            "a table this large, and an array for a policy or features."
         )

@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from cftp_gym.errors import ModelError
 from cftp_gym.spaces import MAX_ACTIONS, Actions, Array
 from cftp_gym.storage import PathLike
-from cftp_gym.tabular.cells import AMBIGUOUS, MAX_ROUNDING, normalised, read_numbers
+from cftp_gym.tabular.cells import MAX_ROUNDING, normalised, read_numbers
 from cftp_gym.tabular.labelled import labelled_table, possible_outcomes, space_around
 from cftp_gym.tabular.labels import (
     Finder,
     action_labels,
-    is_quoted,
-    loose_key,
-    name_in,
     names_array,
     plain_labels,
     state_labels,
@@ -27,6 +24,7 @@ from cftp_gym.tabular.labels import (
 from cftp_gym.tabular.mdp import TabularMDP
 from cftp_gym.tabular.outcomes import MAX_OUTCOMES, Outcomes
 from cftp_gym.tabular.sheets import Sheet, read_sheet, write_sheet
+from cftp_gym.tabular.spellings import Spellings, warn_of_typos
 
 COLUMNS = ("state", "action", "next_state", "probability", "reward")
 FORBIDDEN = "forbidden"  # in place of a probability: the row only declares its action
@@ -37,11 +35,11 @@ def read_csv(path: PathLike) -> TabularMDP:
     sheet = read_sheet(path, COLUMNS)
     state, action, next_state = map(sheet.column, COLUMNS[:3])
     _refuse_episodes(sheet)
+    by_state, by_action = Spellings(sheet, state), Spellings(sheet, action)
     probabilities, rewards, starts = _read_values(sheet)
     live = ~np.isnan(probabilities)
     probabilities[~live] = 0
 
-    by_state, by_action = _Spellings(sheet, state), _Spellings(sheet, action)
     states, sources = by_state.labels(by_action, probabilities)
     actions, choices = _fill_gaps(*by_action.labels(by_state, probabilities))
     if len(actions) > MAX_ACTIONS or len(states) * len(actions) > MAX_OUTCOMES:
@@ -49,7 +47,7 @@ def read_csv(path: PathLike) -> TabularMDP:
             f"{path} has {len(states):,} states and {len(actions):,} actions, past the limit of "
             f"{MAX_ACTIONS:,} actions or {MAX_OUTCOMES:,} pairs. Use the same action labels in every state."
         )
-    for entry in np.flatnonzero(~live):
+    for entry in np.flatnonzero(~live).tolist():
         sheet.columns[next_state][entry] = sheet.columns[state][entry]
     fix = (
         "Check its spelling, or give it rows of its own: the task never ends, so every state needs an action."
@@ -75,9 +73,11 @@ def read_csv(path: PathLike) -> TabularMDP:
     start = None if starts is None else _start_law(sheet, sources, starts, len(states))
     outcomes = Outcomes.from_rows(len(states) * len(actions), pairs, targets, probabilities, rewards)
     try:
-        return labelled_table(outcomes, states, actions, start)
+        mdp = labelled_table(outcomes, states, actions, start)
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
+    warn_of_typos(sheet, mdp, sources)
+    return mdp
 
 
 def write_csv(mdp: TabularMDP, path: PathLike) -> None:
@@ -103,83 +103,6 @@ def write_csv(mdp: TabularMDP, path: PathLike) -> None:
     write_sheet(path, COLUMNS + ("start",) * has_start, records(), len(outcomes.targets) + mdp.n_actions)
 
 
-class _Spellings:
-    """The distinct texts of a column of labels, and which of them mean the same."""
-
-    def __init__(self, sheet: Sheet, column: int) -> None:
-        self._sheet, self._column = sheet, column
-        cells = sheet.columns[column]
-        self._cells = list(dict.fromkeys(cells))
-        places = {cell: place for place, cell in enumerate(self._cells)}
-        self._entries = np.fromiter(map(places.__getitem__, cells), np.int64, len(cells))
-        self._names = list(map(name_in, self._cells))
-        self._keys: list[Hashable] = []
-        for cell, name in zip(self._cells, self._names, strict=True):
-            if not cell.strip():
-                raise sheet.cell_error(column, cell, "")
-            self._keys.append(loose_key(name))
-        quoted = list(map(is_quoted, self._cells))
-        self._any_quoted = any(quoted)
-        # A quoted name is itself alone; others join the first that is spelt alike.
-        exact = {name for name, is_exact in zip(self._names, quoted, strict=True) if is_exact}
-        first: dict[Hashable, str] = {}
-        self._joined = [
-            name if name in exact else first.setdefault(key, name)
-            for name, key in zip(self._names, self._keys, strict=True)
-        ]
-
-    def labels(self, other: _Spellings, probabilities: Array) -> tuple[Array, Array]:
-        """The labels, and each entry's place among them. `other` is the other half of the pairs."""
-        numbers = self._numbers()
-        if numbers is not None and numbers.ndim == 1:
-            labels, places = np.unique(numbers, return_inverse=True)
-            return labels, places[self._entries]
-        names = self._joined
-        if numbers is None and names != self._names:
-            if self._stand_apart(other, probabilities):
-                names = self._names
-            else:
-                kept, merged = next(
-                    pair for pair in zip(names, self._names, strict=True) if pair[0] != pair[1]
-                )
-                warnings.warn(
-                    f"{self._sheet.path}: {merged!r} was read as another spelling of {kept!r}. If they differ, "
-                    "put each in single quotes.",
-                    stacklevel=2,
-                )
-        places = _number_in_order(names)
-        firsts = np.unique(places, return_index=True)[1]
-        return (names_array(names) if numbers is None else numbers)[firsts], places[self._entries]
-
-    def _numbers(self) -> Array | None:
-        """The labels as whole numbers, or as vectors of one length, if all are."""
-        shapes = {len(key) if isinstance(key, tuple) else 0 for key in self._keys if not isinstance(key, str)}
-        words = [cell for cell, key in zip(self._cells, self._keys, strict=True) if isinstance(key, str)]
-        if self._any_quoted or len(shapes) != 1:
-            return None
-        if words and all(AMBIGUOUS.fullmatch(word.strip()) for word in words):
-            cause = (
-                "is ambiguous: its mark may be for decimals or thousands. Type whole numbers with no mark."
-            )
-            raise self._sheet.cell_error(self._column, words[0], cause)
-        return None if words else np.array(self._keys, np.int64)
-
-    def _stand_apart(self, other: _Spellings, probabilities: Array) -> bool:
-        """Whether two spellings, such as Aa and AA, each have all the outcomes of what would be one pair."""
-        others = _number_in_order(other._names)[other._entries]
-
-        def largest_total(names: list[str]) -> float:
-            pairs = _number_in_order(names)[self._entries] * len(other._names) + others
-            return np.bincount(np.unique(pairs, return_inverse=True)[1], probabilities).max()
-
-        return largest_total(self._joined) >= 2 - 2 * MAX_ROUNDING > largest_total(self._names)
-
-
-def _number_in_order(names: list[str]) -> Array:
-    places: dict[str, int] = {}
-    return np.array([places.setdefault(name, len(places)) for name in names])
-
-
 def _fill_gaps(actions: Array, choices: Array) -> tuple[Array, Array]:
     """Numbers that the file skips become forbidden actions, so that a policy's 5 is the file's 5."""
     if actions.dtype == object:
@@ -195,8 +118,8 @@ def _refuse_episodes(sheet: Sheet) -> None:
     for role in ("done", "terminal", "terminated"):
         if sheet.find(role) is not None:
             raise ModelError(
-                f"{sheet.path} has a {role} column, but a table's task never ends. Send those rows to the state "
-                "where the task starts again, and remove the column."
+                f"{sheet.path} has a {role} column, but a table's task never ends. Send those rows to the "
+                "state where the task starts again, and remove the column."
             )
 
 
@@ -208,7 +131,8 @@ def _read_values(sheet: Sheet) -> tuple[Array, Array, Array | None]:
         sheet,
         [probability, reward, *optional],
         probabilities=[probability, *optional],
-        skipped={probability: FORBIDDEN, **dict.fromkeys([reward, *optional], "")},
+        words={probability: {FORBIDDEN: math.nan}}
+        | {column: {"": math.nan} for column in (reward, *optional)},
     )
     unpaid = np.isnan(rewards) & ~np.isnan(probabilities)
     if unpaid.any():

@@ -88,7 +88,8 @@ def _from_sparse(arrays: dict[str, Array]) -> TabularMDP:
     version = _checked(arrays, "format_version", "iu", 0)
     if version > FORMAT_VERSION:
         raise ModelError(
-            f"it has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade cftp-gym."
+            f"it has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade "
+            "cftp-gym."
         )
     states, actions = _labels(arrays, "states"), _labels(arrays, "actions")
     offsets, targets = (_checked(arrays, name, "i", 1) for name in _SPARSE[:2])
