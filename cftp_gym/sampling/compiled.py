@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from cftp_gym.model.simulator import Simulator
@@ -10,6 +12,7 @@ from cftp_gym.sampling import kernels
 from cftp_gym.sampling.engine import FOR_EVER, Blocks, Chain, PairRuns, Rollouts, Support
 from cftp_gym.sampling.meter import Meter, Patience
 from cftp_gym.spaces import Array
+from cftp_gym.tabular import graph
 from cftp_gym.tabular.induced import induced_chain
 from cftp_gym.tabular.mdp import TabularMDP
 
@@ -33,6 +36,18 @@ class CompiledChain(Chain):
             outcomes.targets.astype(np.uint32),
             outcomes.rewards,
         )
+
+    def reach(self, sources: Array | None = None) -> Array:
+        """The states that `sources` lead to, by default from reset."""
+        return graph.reachable(self.graph, np.flatnonzero(self.mdp.start) if sources is None else sources)
+
+    def classes_from(self, sources: Array | None) -> list[Array]:
+        return graph.closed_classes(self.graph, self.reach(sources))
+
+    @cached_property
+    def closed_classes(self) -> list[Array]:
+        """Those within reach of a reset."""
+        return self.classes_from(None)
 
     def step(self, meter: Meter, batch: Array, keys: Array) -> Array:
         return self.rollouts(meter, batch, keys, 1).ends

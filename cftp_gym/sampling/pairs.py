@@ -89,6 +89,29 @@ def first_steps(
     return landed[:n], landed[n:], paid[:n] - paid[n:]
 
 
+def tune_coupling(
+    chain: Chain,
+    meter: Meter,
+    batch: Array,
+    actions: Array,
+    rng: np.random.Generator,
+    others: tuple[Array, Array] | None = None,
+    max_calls: float = math.inf,
+) -> Coupling | None:
+    """A pilot for the `advantages` of these pairs, and for `others` that must meet too. None as for `race`."""
+    ends = [] if others is None else [others]
+    if len(batch):
+        keys = noise.fresh_keys(rng, len(batch))
+        ends.append(first_steps(chain, meter, batch, actions, chain.policy.sample(batch, keys), keys)[:2])
+    xs, ys = map(np.concatenate, zip(*ends, strict=True))
+    raced = race(chain, meter, xs, ys, rng, max_calls)
+    if raced is None:
+        return None
+    steps = 16 + 2 * int(raced[1].mean())
+    totals = chain.rollouts(meter, ys, noise.fresh_keys(rng, len(ys)), steps).totals
+    return Coupling(raced[0], totals.mean(axis=0) / steps)
+
+
 def advantages(
     chain: Chain, coupling: Coupling, meter: Meter, batch: Array, actions: Array, keys: Array
 ) -> tuple[Array]:

@@ -49,11 +49,10 @@ class TableSupport:
         cls, chain: CompiledChain, sources: Array | None = None, transient: bool = False
     ) -> TableSupport:
         """The one closed class that `sources` lead to, by default from reset; with the way there if `transient`."""
-        within = graph.reachable(chain.graph, np.flatnonzero(chain.mdp.start) if sources is None else sources)
-        classes = graph.closed_classes(chain.graph, within)
+        classes = chain.closed_classes if sources is None else chain.classes_from(sources)
         if len(classes) > 1:
             raise several_classes(chain, np.array([members[0] for members in classes]))
-        return cls(chain, within if transient else classes[0])
+        return cls(chain, chain.reach(sources) if transient else classes[0])
 
     def slots(self, batch: Array) -> Array:
         return self._slots[batch]

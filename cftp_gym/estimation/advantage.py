@@ -1,0 +1,67 @@
+"""What one action is worth, against following the policy."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cftp_gym import noise
+from cftp_gym.errors import ModelError, number_between, whole_number
+from cftp_gym.estimation.estimate import Estimate, Summary, report, summarise
+from cftp_gym.estimation.lagged import PILOT_PAIRS
+from cftp_gym.sampling.chains import chain_of
+from cftp_gym.sampling.compiled import CompiledChain
+from cftp_gym.sampling.pairs import advantages, tune_coupling
+from cftp_gym.sampling.support import TableSupport
+from cftp_gym.sampling.work import Work
+
+MAX_PAIRS = 50_000_000
+_GROUP = 65_536  # pairs in memory at once
+
+
+def advantage(
+    model: Any,
+    policy: Any,
+    state: Hashable,
+    action: Any,
+    *,
+    n: int = 2000,
+    confidence: float = 0.95,
+    seed: noise.Seed = None,
+    max_calls: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate A(s, a) = Q(s, a) - h(s): the total reward gained by taking `action` once in `state`.
+
+    Each of `n` pairs of walkers starts there. One takes the action, and the other follows the policy; then
+    both follow it until they meet.
+    """
+    n, confidence = whole_number("n", n, 2), number_between("confidence", confidence, 0, 1)
+    if n > MAX_PAIRS:
+        raise ModelError(f"n is {n:,}, past the limit of {MAX_PAIRS:,} pairs. Average several calls.")
+    with Work(model, seed, max_calls, n_jobs, progress) as work:
+        work.simulator.require_scalar_reward()
+        origin, index = work.model.checked_pair(state, action)
+        mdp, sources = work.simulator.mdp, None
+        if mdp is not None:
+            sources = np.append(
+                origin, mdp.outcomes.targets[mdp.outcomes.entries(origin * mdp.n_actions + index)]
+            )
+        chain = chain_of(work, policy, sources)
+        if isinstance(chain, CompiledChain):
+            TableSupport.find(chain, sources)  # raises at once on several closed classes
+        if chain.policy.probabilities(origin)[0, index] == 1 and not chain.policy.randomises(origin):
+            return report(work, Summary(0.0, 0.0, n - 1), confidence, "coupled")
+
+        pilot = np.repeat(origin, PILOT_PAIRS, axis=0)
+        coupling = tune_coupling(chain, work, pilot, np.full(PILOT_PAIRS, index), work.rng)
+        assert coupling is not None  # the pilot had no limit
+        draws = []
+        for size in np.diff([*range(0, n, _GROUP), n]):
+            items = np.repeat(origin, size, axis=0), np.full(size, index), work.keys(size)
+            draws += work.spread(partial(advantages, chain, coupling), *items, in_threads=chain.in_threads)
+        return report(work, summarise(np.concatenate(draws)), confidence, "coupled")

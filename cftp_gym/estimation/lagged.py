@@ -1,0 +1,127 @@
+"""The two-chain estimator of Jacob, O'Leary and Atchade (2020), which needs no list of states.
+
+X and Y start from reset. X runs L lazy ticks ahead, and then they are coupled until X[t] = Y[t - L]. For
+any f, the sum f(X[L]) + sum over j >= 1, until they have met, of f(X[(j + 1) L]) - f(Y[j L]) is unbiased
+for the stationary mean of f. Here f is the average of a rollout from that state. L comes from a pilot,
+and affects the variance only.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from cftp_gym import noise
+from cftp_gym.estimation.effort import REPLICATES
+from cftp_gym.sampling.compiled import CompiledChain
+from cftp_gym.sampling.engine import Chain, Rollouts
+from cftp_gym.sampling.meter import Meter, Patience
+from cftp_gym.sampling.pairs import Coupling, Pairs, race
+from cftp_gym.sampling.support import TableSupport
+from cftp_gym.sampling.work import Work
+from cftp_gym.spaces import Array
+
+PILOT_PAIRS = 16
+_LOOK_AHEAD = 0.03  # of a rollout's length: the least lag, and how far the pilot looks at first
+_X_RESET, _Y_RESET, _AHEAD, _TOGETHER = range(2**41, 2**41 + 4)  # salts that no step of a rollout uses
+
+
+class LaggedStarts:
+    method = "lagged"
+
+    def __init__(self, work: Work, chain: Chain, calls: float) -> None:
+        self._work, self._chain = work, chain
+        self.doubt: str | None = None
+        self.shared, ticks = pilot(work, chain, 1 + int(_LOOK_AHEAD * calls / REPLICATES))
+        self.lag = 2 * int(ticks.max()) + 2
+        self.cost = (self.lag + 2 * float(ticks.mean())) * (1 + self.shared) / 2
+        work.note("two chains can both miss a far, slow region, and the interval is then too narrow.")
+
+    def averages(self, run: Callable[..., Rollouts], keys: Array, steps: int) -> Array:
+        work, chain, n = self._work, self._chain, len(keys)
+        lag, coupling = max(self.lag, int(_LOOK_AHEAD * steps)), Coupling(self.shared)
+        batch, owners, signs = signed_starts(work, chain, coupling, lag, n)
+        # The rollouts of one replicate share its key, so that much of a correction's noise cancels.
+        totals, ends, _ = work.spread(
+            partial(run, steps=steps), batch, keys[owners], in_threads=chain.in_threads
+        )
+
+        # The rollouts went much further than the pilot did. Does the chain come back from there as quickly?
+        far = ends[: 2 * PILOT_PAIRS]
+        returns = Pairs(chain, far, chain.simulator.reset(work.keys(len(far))), work.keys(len(far)), coupling)
+        slowest = int(returns.run(work).runs.ticks.max())
+        self.doubt = None
+        if slowest > 5 * lag:
+            self.doubt = (
+                f"walkers from where the rollouts ended took {slowest:,} ticks to meet, at a lag of {lag:,}"
+            )
+            self.lag = slowest
+        return np.bincount(owners, signs * totals, n) / steps
+
+
+def pilot(work: Work, chain: Chain, ahead: int) -> tuple[float, Array]:
+    """A share of shared ticks, and meeting times with X far enough ahead that more would change little."""
+    if isinstance(chain, CompiledChain):
+        TableSupport.find(chain)  # raises at once on several closed classes
+    simulator, rounds, patience = chain.simulator, 0, None
+    xs = simulator.reset(work.keys(PILOT_PAIRS))
+    while True:
+        xs, ys = (
+            chain.rollouts(work, xs, work.keys(PILOT_PAIRS), ahead).ends,
+            simulator.reset(work.keys(PILOT_PAIRS)),
+        )
+        xs[::2] = chain.step(work, xs[::2], work.keys(PILOT_PAIRS // 2))  # both phases of a periodic chain
+        raced = race(chain, work, xs, ys, work.rng)
+        assert raced is not None  # the race had no limit
+        if raced[1].max() <= 2 * ahead:
+            return raced
+        ahead, rounds = int(raced[1].max()), rounds + 1
+        if rounds > 2:  # in a chain that drifts off, meeting takes longer the further X is ahead, for ever
+            patience = patience or Patience(work, partial(_stragglers, chain, xs, ys))
+            patience.check(1)
+
+
+def _stragglers(chain: Chain, xs: Array, ys: Array) -> tuple[str, str]:
+    return chain.simulator.describe(xs), chain.simulator.describe(ys)
+
+
+def signed_starts(
+    work: Work, chain: Chain, coupling: Coupling, lag: int, n: int
+) -> tuple[Array, Array, Array]:
+    """The states in `n` replicates' sums, the replicate of each, and its sign. Each X[L] comes first."""
+    task = partial(_terms, chain, coupling, lag)
+    items = work.keys(n), moves_in(lag, coupling, n, work.rng), np.arange(n)
+    batch, owners, signs, stages = work.spread(task, *items, in_threads=chain.in_threads)
+    order = np.lexsort((signs, owners, stages))
+    return batch[order], owners[order], signs[order]
+
+
+def moves_in(ticks: int, coupling: Coupling, n: int, rng: np.random.Generator) -> Array:
+    """How many of these ticks each of `n` walkers spends moving."""
+    return rng.binomial(ticks, (1 + coupling.shared) / 2 if coupling.lazy else 1.0, n)
+
+
+def lagged_pairs(chain: Chain, coupling: Coupling, meter: Meter, keys: Array, moves: Array) -> Pairs:
+    """Pairs from reset, in which X has already made its `moves`."""
+    ahead, common = noise.derive(keys, _AHEAD), int(moves.min())
+    xs = chain.rollouts(meter, chain.simulator.reset(noise.derive(keys, _X_RESET)), ahead, common).ends
+    for step in range(common, int(moves.max())):
+        rows = np.flatnonzero(moves > step)
+        xs[rows] = chain.trace(meter, xs[rows], ahead[rows], step, step + 1)[1]
+    ys = chain.simulator.reset(noise.derive(keys, _Y_RESET))
+    return Pairs(chain, xs, ys, noise.derive(keys, _TOGETHER), coupling)
+
+
+def _terms(
+    chain: Chain, coupling: Coupling, lag: int, meter: Meter, keys: Array, moves: Array, owners: Array
+) -> tuple[Array, ...]:
+    pairs = lagged_pairs(chain, coupling, meter, keys, moves)
+    terms = [(pairs.runs.xs.copy(), owners, np.ones(len(keys)), np.zeros(len(keys)))]
+    while len(live := pairs.run(meter, pairs.tick + lag).live):
+        for batch, sign in ((pairs.runs.xs, 1.0), (pairs.runs.ys, -1.0)):
+            terms.append(
+                (batch[live], owners[live], np.full(len(live), sign), np.full(len(live), pairs.tick))
+            )
+    return tuple(map(np.concatenate, zip(*terms, strict=True)))

@@ -1,0 +1,85 @@
+"""Where rollouts start, so that their averages are unbiased for the long run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from cftp_gym import noise
+from cftp_gym.estimation.effort import REPLICATES, Effort
+from cftp_gym.estimation.lagged import LaggedStarts
+from cftp_gym.model.explore import MAX_STATES, TooManyStates
+from cftp_gym.sampling.compiled import CompiledChain
+from cftp_gym.sampling.engine import Chain, Rollouts
+from cftp_gym.sampling.monotone import Monotone
+from cftp_gym.sampling.read_once import ReadOnce
+from cftp_gym.sampling.stationary import exact_sampler, note_caveat, too_many_states
+from cftp_gym.sampling.support import SampledSupport
+from cftp_gym.sampling.work import Work
+from cftp_gym.spaces import Array
+
+METHODS = ("auto", "cftp", "monotone", "lagged")
+
+
+class Starts(Protocol):
+    method: str
+    doubt: str | None  # about the last `averages`
+
+    @property
+    def cost(self) -> float:
+        """Calls per replicate."""
+
+    def averages(self, run: Callable[..., Rollouts], keys: Array, steps: int) -> Array:
+        """One unbiased long-run average per key, of what `run` sums. It is called as `Chain.rollouts` is."""
+
+
+class ExactStarts:
+    """From an exact sample on, every step is stationary."""
+
+    doubt: str | None = None
+
+    def __init__(self, work: Work, chain: Chain, sampler: ReadOnce | Monotone) -> None:
+        self._work, self._chain, self._sampler = work, chain, sampler
+        self.method = "cftp" if isinstance(sampler, ReadOnce) else "monotone"
+
+    @property
+    def cost(self) -> float:
+        return self._sampler.cost
+
+    def averages(self, run: Callable[..., Rollouts], keys: Array, steps: int) -> Array:
+        work, sampler, seed = self._work, self._sampler, noise.fresh_seed(self._work.rng)
+        support = sampler.support if isinstance(sampler, ReadOnce) else None
+        task = partial(run, steps=steps, watch=support if isinstance(support, SampledSupport) else None)
+        batch, totals, stale = sampler.draw(len(keys), seed), np.zeros(len(keys)), np.arange(len(keys))
+        while len(stale):
+            totals[stale], _, strays = work.spread(
+                task, batch[stale], keys[stale], in_threads=self._chain.in_threads
+            )
+            if not len(strays) or not isinstance(sampler, ReadOnce):
+                break
+            # The samples came from too few states, so the call starts again. A rollout whose start comes
+            # out the same would only repeat itself.
+            sampler.extend(strays)
+            previous, batch = batch, sampler.draw(len(keys), seed)
+            stale = np.flatnonzero(~work.simulator.same(previous, batch))
+        note_caveat(work, support)
+        return totals / steps
+
+
+def choose_starts(work: Work, chain: Chain, method: str, effort: Effort) -> Starts:
+    """`auto` goes by the number of states alone: a slow chain is where two walkers are most easily fooled."""
+    if method == "lagged":
+        return LaggedStarts(work, chain, effort.calls)
+    most = math.inf if isinstance(chain, CompiledChain) else MAX_STATES
+    try:
+        cap = min(most, effort.most_states) if method == "auto" else most
+        sampler = exact_sampler(work, chain, REPLICATES, "monotone" if method == "monotone" else "auto", cap)
+    except TooManyStates:
+        if method != "auto":
+            raise too_many_states(most) from None
+        return LaggedStarts(work, chain, effort.calls)
+    return ExactStarts(work, chain, sampler)
