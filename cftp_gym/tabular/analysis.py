@@ -12,19 +12,33 @@ from dataclasses import dataclass
 from math import lcm
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
 from cftp_gym.errors import ModelError
+from cftp_gym.policies import MixedPolicy
 from cftp_gym.spaces import Array
 from cftp_gym.tabular import graph
 from cftp_gym.tabular.chain import Chain
 from cftp_gym.tabular.induced import induced_chain, policy_table
 from cftp_gym.tabular.mdp import TabularMDP
+from cftp_gym.tabular.units import Units, bias_notes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis:
+    """A policy's long run from the start distribution. Arrays follow the order of the table's states.
+
+    - `gain`: the reward per step.
+    - `stationary`: the share of time spent in each state.
+    - `bias`: the total reward in excess of the gain, from each state.
+    - `q`: the same after each first action, `(S, A)`; minus infinity where the action is forbidden.
+    - `period`: after how many steps the chain's law repeats; 1 if it settles.
+    - `closed_classes`: the states of each class that the chain can end up in.
+    - `notes`: what a reader of these numbers should know, such as that the table was estimated.
+    """
+
     gain: float
     stationary: Array
     bias: Array
@@ -33,29 +47,75 @@ class Analysis:
     closed_classes: list[list[Hashable]]
     notes: tuple[str, ...]
 
+    def __repr__(self) -> str:
+        count = len(self.closed_classes)
+        classes = "1 closed class" if count == 1 else f"{count:,} closed classes"
+        head = f"Analysis(gain={self.gain:.10g}, period={self.period}, {classes}, {len(self.bias):,} states)"
+        return with_notes(head, self.notes)
+
 
 def analyze(mdp: Any, policy: Any) -> Analysis:
+    """The exact long run of a policy, on a `TabularMDP` or a model that has a table.
+
+    Its chain may be periodic or have several closed classes. For a `MixedPolicy`, the numbers are averages
+    over its one draw, and the closed classes are those of all its policies.
+    """
     mdp = table_of(mdp, "analyze")
+    if isinstance(policy, MixedPolicy):
+        return _analyze_mixture(mdp, policy)
     table = policy_table(mdp, policy)
-    matrix = _matrix(mdp, table)
-    chain = Chain(matrix)
-    gains, bias = chain.values((table * mdp.R).sum(axis=1))
-    q = np.where(mdp.mask, mdp.R + (mdp._transitions @ (bias - gains)).reshape(mdp.R.shape), -np.inf)
-    classes = graph.closed_classes(matrix, graph.reachable(matrix, np.flatnonzero(mdp.start)))
-    period = lcm(*(graph.period(matrix, members) for members in classes))
+    chain = Chain(_matrix(mdp, table))
+    law = chain.law(mdp.start)
+    units = Units.of(mdp.R, table > 0)
+    values = chain.values((table * units.rewards(mdp.R, table > 0, 0.0)).sum(axis=1))
+    bias = units.bias(chain.bias(values))
+    ahead = mdp._transitions @ (bias - values.gains * units.scale)
+    q = np.where(mdp.mask, (mdp.R - units.offset) + ahead.reshape(mdp.R.shape), -np.inf)
+
+    reached = graph.reachable(chain.matrix, np.flatnonzero(mdp.start))
+    classes = graph.members_by_label(chain.classes.labels, reached)
+    period = lcm(*set(graph.periods(chain.matrix, classes).tolist()))
     named = [mdp.unpack(members) for members in classes]
-    return Analysis(float(mdp.start @ gains), chain.law(mdp.start), bias, q, period, named, mdp.notes)
+    notes = mdp.notes + bias_notes(bias)
+    return Analysis(units.gain(float(law @ values.gains)), law, bias, q, period, named, notes)
 
 
 def long_run_law(mdp: TabularMDP, table: Array) -> Array:
+    """The share of time in each state, from the start, under `(S, A)` action probabilities."""
     return Chain(_matrix(mdp, table)).law(mdp.start)
 
 
 def table_of(source: Any, caller: str) -> TabularMDP:
+    """The table itself, or that of a model."""
     mdp = getattr(source, "mdp", source)
-    if not isinstance(mdp, TabularMDP):
-        raise ModelError(f"{caller}() needs a table. Build one with estimate_mdp(model, samples_per_pair).")
-    return mdp
+    if isinstance(mdp, TabularMDP):
+        return mdp
+    if mdp is None and source is not None:
+        raise ModelError(
+            f"{caller}() needs a table, and this model has none: its env has no P that agrees with step(), or "
+            "the table is too large, or use_table is False. Estimate one with estimate_mdp(model, "
+            "samples_per_pair), or sample a policy's gain with evaluate(model, policy)."
+        )
+    fix = "GenerativeModel(env)" if isinstance(source, (gym.Env, str)) else "TabularMDP(P, R)"
+    raise ModelError(
+        f"{caller}() takes a TabularMDP or a model that has a table, not {type(source).__name__}. Pass {fix}."
+    )
+
+
+def with_notes(head: str, notes: tuple[str, ...]) -> str:
+    return "\n  note: ".join([head, *notes])
+
+
+def _analyze_mixture(mdp: TabularMDP, mixture: MixedPolicy) -> Analysis:
+    drawn = [(w, analyze(mdp, p)) for w, p in zip(mixture.weights, mixture.policies, strict=True) if w > 0]
+
+    def mean(field: str) -> Any:
+        return sum(weight * getattr(part, field) for weight, part in drawn)
+
+    classes = dict.fromkeys(tuple(members) for _, part in drawn for members in part.closed_classes)
+    notes = tuple(dict.fromkeys(note for _, part in drawn for note in part.notes))
+    period, named = lcm(*(part.period for _, part in drawn)), [list(members) for members in classes]
+    return Analysis(float(mean("gain")), mean("stationary"), mean("bias"), mean("q"), period, named, notes)
 
 
 def _matrix(mdp: TabularMDP, table: Array) -> sparse.csr_array:

@@ -1,41 +1,157 @@
-"""The long run of one Markov chain."""
+"""The long run of one Markov chain, by whichever method makes progress on it.
+
+Elimination is the most accurate, and fills in on well-connected chains. Iteration is quick on just those,
+and crawls where the chain mixes slowly. So the two take turns, each with a growing allowance of work.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg
 
+from cftp_gym.errors import ModelError
 from cftp_gym.spaces import Array
-from cftp_gym.tabular.graph import closed_classes
+from cftp_gym.tabular.choices import Choices
+from cftp_gym.tabular.classes import Classes, Stalled
+from cftp_gym.tabular.direct import Direct
+from cftp_gym.tabular.iterative import Iterative
+
+Method = Direct | Iterative
+Result = TypeVar("Result")
+
+# Each method with the multiplications that it may spend.
+_TURNS: tuple[tuple[type[Method], float], ...] = (
+    (Direct, 1e7),
+    (Iterative, 0),
+    (Direct, 1e8),
+    (Iterative, 2e8),
+    (Direct, 2e9),
+    (Iterative, 4e9),
+    (Direct, 3e10),
+    (Iterative, 4e10),
+    (Direct, 2e11),
+)
+_SMALL = 100_000  # transitions; on more, even planning an elimination costs more than a few sweeps
+_REFINABLE = 1e22  # times the rewards: past this, two floats do not hold a bias to the size of a reward
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """Each state's gain, and a bias as the sum of two floats, up to a constant.
+
+    A bias can be vast where differences between neighbours are not; `fine` keeps those differences.
+    `noise` is the size of difference that is too small to believe.
+    """
+
+    gains: Array
+    coarse: Array
+    fine: Array
+    noise: Array
 
 
 class Chain:
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        self.n = matrix.shape[0]
-        classes = closed_classes(matrix)
-        self.labels = np.full(self.n, -1)
-        for label, members in enumerate(classes):
-            self.labels[members] = label
-        self._roots = np.array([members[0] for members in classes])
-        self._free = np.ones(self.n)
-        self._free[self._roots] = 0
-        moves = sparse.diags_array(self._free) @ matrix
-        self._factors = linalg.splu((sparse.eye_array(self.n) - moves).tocsc())
-        inflow = np.asarray(matrix[self._roots].sum(axis=0))
-        weights = self._factors.solve(inflow, "T") * (self.labels >= 0)
-        self._laws = weights / np.bincount(self.labels + 1, weights)[self.labels + 1].clip(1)
+    """A square transition matrix. A `previous` chain that is much like it saves time."""
+
+    def __init__(self, matrix: sparse.csr_array, previous: Chain | None = None) -> None:
+        self.matrix, self._moves = matrix, Choices.evenly(matrix)
+        self._turn: int = int(matrix.nnz > _SMALL) if previous is None else previous._turn
+        self._method: Method | None = None
+        known = None if previous is None else previous._method
+        alike = previous is not None and _same_moves(matrix, previous.matrix)
+        self._plan = known.plan if alike and isinstance(known, Direct) else None
+        self.classes: Classes = (
+            previous.classes if previous and alike else Classes(matrix, known.roots if known else None)
+        )
+
+    @property
+    def cost(self) -> float:
+        """Roughly the multiplications that solving it took."""
+        if isinstance(self._method, Direct):
+            return self._method.plan.cost + 50 * self.matrix.nnz
+        return _TURNS[self._turn][1] + 50 * self.matrix.nnz
 
     def law(self, start: Array) -> Array:
-        shares = self._factors.solve(start, "T")[self._roots]
-        return self._laws * shares[self.labels]
+        """The long-run share of time in each state."""
 
-    def values(self, rewards: Array) -> tuple[Array, Array]:
-        gains = self._limit(rewards)
-        bias = self._factors.solve((rewards - gains) * self._free)
-        return gains, bias - self._limit(bias)
+        def law(method: Method) -> Array:
+            if isinstance(method, Direct):
+                method.check()
+            else:
+                self._probe(method)
+            shares = method.shares(start) if len(self.classes) > 1 else np.ones(1)
+            return method.laws() * (shares / shares.sum())[self.classes.labels]
 
-    def _limit(self, values: Array) -> Array:
-        ends = np.zeros(self.n)
-        ends[self._roots] = np.bincount(self.labels + 1, self._laws * values)[1:]
-        return self._factors.solve(ends)
+        return self._by_turns(law)
+
+    def values(self, rewards: Array) -> Values:
+        return self._by_turns(lambda method: self._values(method, rewards))
+
+    def bias(self, values: Values) -> Array:
+        """The bias whose long-run average is 0 from every state."""
+        return self._by_turns(lambda method: self._centred(method, values.coarse + values.fine))
+
+    def _by_turns(self, work: Callable[[Method], Result]) -> Result:
+        for turn in range(self._turn, len(_TURNS)):
+            kind, budget = _TURNS[turn]
+            try:
+                if self._method is None and kind is Direct:
+                    self._method = Direct(self.matrix, self.classes, budget, self._plan)
+                self._method, self._turn = self._method or Iterative(self.matrix, self.classes, budget), turn
+                return work(self._method)
+            except Stalled:
+                self._method = self._plan = None
+        raise ModelError(
+            f"a chain of {self.matrix.shape[0]:,} states is too well connected to eliminate and mixes too "
+            "slowly to iterate. Make it mix with GenerativeModel(env, restart=0.001), or use fewer states."
+        )
+
+    def _centred(self, method: Method, bias: Array) -> Array:
+        return bias - method.expected(self.classes.sums(method.laws() * bias))
+
+    def _values(self, method: Method, rewards: Array) -> Values:
+        gains, coarse = method.solve(rewards)
+        if len(self.classes) > 1:  # the classes' biases are compared, so they need a common zero
+            coarse = self._centred(method, coarse)
+        fine, scale, direct = np.zeros(len(gains)), np.abs(rewards).max(), isinstance(method, Direct)
+        vast = np.abs(coarse) > _REFINABLE * scale
+        best, least = None, np.inf
+        for _ in range(3 if direct else 12):
+            change, spread = self._moves.drift(coarse, fine)
+            residual = np.where(vast, 0.0, rewards - gains + change)
+            sizes = np.abs(rewards) + np.abs(gains) + spread + (1e-290 if direct else 4 * scale + 1e-290)
+            excess = (np.abs(residual) / (self._moves.rounding * sizes)).max()
+            if best is not None and not excess < least and direct:
+                break
+            noise = (
+                4 * (np.abs(residual) if direct else np.abs(residual).max()) + 1e-14 * np.abs(coarse) * vast
+            )
+            best, least = Values(gains, coarse, fine, noise), excess
+            if excess <= 1:
+                break
+            more_gain, more_bias = method.solve(residual)
+            gains, (coarse, fine) = gains + more_gain, _two_sum(coarse, fine + more_bias)
+        if best is None or (not direct and (vast.any() or not least <= 100)):
+            raise Stalled
+        return best
+
+    def _probe(self, method: Iterative) -> None:
+        """Stall unless a random reward, which excites every slow mode, gets one gain by both routes."""
+        rewards = np.random.default_rng(0).random(self.matrix.shape[0])
+        gains = self._values(method, rewards).gains[method.roots]
+        if not np.abs(self.classes.sums(method.laws() * rewards) - gains).max() <= 1e-12:
+            raise Stalled
+
+
+def _same_moves(first: sparse.csr_array, second: sparse.csr_array) -> bool:
+    return np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices)
+
+
+def _two_sum(first: Array, second: Array) -> tuple[Array, Array]:
+    """The rounded sum, and exactly what the rounding lost."""
+    total = first + second
+    added = total - first
+    return total, (first - (total - added)) + (second - added)

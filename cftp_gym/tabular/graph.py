@@ -17,16 +17,31 @@ def reachable(graph: sparse.csr_array, sources: Array) -> Array:
     return np.sort(found[1:]).astype(np.int64)
 
 
-def closed_classes(graph: sparse.csr_array, within: Array | None = None) -> list[Array]:
-    """The classes that cannot be left, each sorted, in order of first node; only those in `within` if given."""
-    graph = graph.copy()
-    graph.sum_duplicates()  # scipy's search for strong components can loop on repeated edges
-    count, labels = csgraph.connected_components(graph, connection="strong")
-    origins = np.repeat(labels, np.diff(graph.indptr))
+def simple(graph: sparse.csr_array) -> sparse.csr_array:
+    """Without repeated edges, on which scipy's search for strong components can loop."""
+    if not graph.has_canonical_format:
+        graph = graph.copy()
+        graph.sum_duplicates()
+    return graph
+
+
+def closed_labels(graph: sparse.csr_array) -> Array:
+    """Numbers the classes that cannot be left from 0. Every other node gets -1."""
+    count, labels = csgraph.connected_components(simple(graph), connection="strong")
     closed = np.ones(count, bool)
-    closed[origins[origins != labels[graph.indices]]] = False
-    nodes = np.arange(len(labels)) if within is None else within
-    nodes = nodes[closed[labels[nodes]]]
+    if count > 1:
+        origins = np.repeat(labels, np.diff(graph.indptr))
+        closed[origins[origins != labels[graph.indices]]] = False
+    return np.where(closed, np.cumsum(closed) - 1, -1)[labels]
+
+
+def closed_classes(graph: sparse.csr_array, within: Array | None = None) -> list[Array]:
+    """The classes that cannot be left, sorted, in order of first node; only those in `within` if given."""
+    return members_by_label(closed_labels(graph), np.arange(graph.shape[0]) if within is None else within)
+
+
+def members_by_label(labels: Array, nodes: Array) -> list[Array]:
+    nodes = nodes[labels[nodes] >= 0]
     nodes = nodes[np.argsort(labels[nodes], kind="stable")]
     classes = np.split(nodes, np.flatnonzero(np.diff(labels[nodes])) + 1)
     return sorted(classes, key=lambda members: members[0])
@@ -34,7 +49,15 @@ def closed_classes(graph: sparse.csr_array, within: Array | None = None) -> list
 
 def period(graph: sparse.csr_array, members: Array) -> int:
     """The period of one closed class."""
-    inside = graph[members][:, members]
-    levels = csgraph.dijkstra(inside, indices=0, unweighted=True).astype(np.int64)
-    edges = inside.tocoo()
-    return int(np.gcd.reduce(levels[edges.row] + 1 - levels[edges.col]))
+    return int(periods(graph, [members])[0])
+
+
+def periods(graph: sparse.csr_array, classes: list[Array]) -> Array:
+    """The period of each closed class."""
+    sources = [members[0] for members in classes]
+    levels = csgraph.dijkstra(graph, indices=sources, unweighted=True, min_only=True)
+    nodes = np.concatenate(classes)
+    edges = graph[nodes]
+    slips = np.repeat(levels[nodes], np.diff(edges.indptr)) + 1 - levels[edges.indices]
+    firsts = np.cumsum([0, *map(len, classes[:-1])])
+    return np.gcd.reduceat(slips.astype(np.int64), edges.indptr[firsts])

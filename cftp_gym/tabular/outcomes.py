@@ -101,7 +101,7 @@ class Outcomes:
         return _row_sums(self.offsets, values)
 
     def expected_rewards(self) -> Array:
-        return self.row_sums(self.probabilities * self.rewards)
+        return _means(self.offsets, self.probabilities, self.rewards)
 
     def divided_by(self, totals: Array) -> Outcomes:
         if np.abs(totals[totals > 0] - 1).max(initial=0) < 1e-15:
@@ -159,6 +159,21 @@ def _row_sums(offsets: Array, values: Array) -> Array:
         for entry in range(offsets[row], offsets[row + 1]):
             sums[row] += values[entry]
     return sums
+
+
+@kernel
+def _means(offsets: Array, probabilities: Array, values: Array) -> Array:
+    """Summed around each row's likeliest value, so that a constant is exactly its own mean."""
+    means = np.zeros(len(offsets) - 1)
+    for row in range(len(means)):
+        base = largest = total = 0.0
+        for entry in range(offsets[row], offsets[row + 1]):
+            if probabilities[entry] > largest:
+                base, largest = values[entry], probabilities[entry]
+        for entry in range(offsets[row], offsets[row + 1]):
+            total += probabilities[entry] * (values[entry] - base)
+        means[row] = base + total
+    return means
 
 
 @kernel

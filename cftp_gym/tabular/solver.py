@@ -1,54 +1,100 @@
-"""The optimal policy of a table, by multichain policy iteration."""
+"""The optimal policy of a table, with a proof of how near the optimum it is."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cftp_gym.errors import ModelError
 from cftp_gym.spaces import Array
-from cftp_gym.tabular.analysis import table_of
-from cftp_gym.tabular.chain import Chain
+from cftp_gym.tabular.analysis import table_of, with_notes
+from cftp_gym.tabular.bounds import gain_bounds
+from cftp_gym.tabular.chain import Chain, Values
+from cftp_gym.tabular.choices import Choices
 from cftp_gym.tabular.mdp import TabularMDP
+from cftp_gym.tabular.policy_iteration import policy_iteration, value_iteration
+from cftp_gym.tabular.units import Units, bias_notes
+
+MAX_GAP = 1e-6  # of the range of the rewards that the policy earns
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution:
+    """What `solve` found. Arrays follow the order of the table's states.
+
+    - `gain`: the optimal reward per step, from the start distribution.
+    - `policy`: an action for every state, as the env takes it.
+    - `bias`: the policy's total reward in excess of its gain, from each state.
+    - `gap`: a proven bound on the distance between any two of `gain`, the policy's true gain and the optimum.
+    - `notes`: what a reader of these numbers should know, such as that the table was estimated.
+    """
+
     gain: float
     policy: Array
     bias: Array
     gap: float
     notes: tuple[str, ...]
 
+    def __repr__(self) -> str:
+        head = f"Solution(gain={self.gain:.10g}, gap={self.gap:.2g}, {len(self.bias):,} states)"
+        return with_notes(head, self.notes)
+
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
+    """An optimal policy as action indices, with the work that a later search can start from."""
+
     actions: Array
     gain: float
     gap: float
-    bias: Array
+    _choices: Choices
+    _chain: Chain
+    _values: Values
+    _units: Units
+
+    @cached_property
+    def bias(self) -> Array:
+        return self._units.bias(self._chain.bias(self._values))
 
 
 def solve(mdp: Any) -> Solution:
+    """The policy with the highest long-run reward per step, for a `TabularMDP` or a model that has a table.
+
+    The MDP may be periodic, multichain or masked. The policy is optimal from every state, also those that
+    the start never leads to. Where optimality cannot be proven, this raises a `ModelError`.
+    """
     mdp = table_of(mdp, "solve")
     best = optimise(mdp, mdp.R)
-    return Solution(best.gain, mdp.actions.values(best.actions), best.bias, best.gap, mdp.notes)
+    notes = mdp.notes + bias_notes(best.bias)
+    return Solution(best.gain, mdp.actions.values(best.actions), best.bias, best.gap, notes)
 
 
 def optimise(mdp: TabularMDP, R: Array, warm_start: Optimum | Array | None = None) -> Optimum:
-    states, P = np.arange(mdp.n_states), mdp._transitions
-    R = np.where(mdp.mask, R, -np.inf)
-    tolerance = 1e-10 * np.abs(R[mdp.mask]).max()
-    actions = warm_start.actions if isinstance(warm_start, Optimum) else warm_start
-    actions = R.argmax(axis=1) if actions is None else actions
-    for _ in range(10_000):
-        gains, bias = Chain(P[states * mdp.n_actions + actions]).values(R[states, actions])
-        ahead = np.where(mdp.mask, (P @ gains).reshape(R.shape), -np.inf)
-        q = np.where(ahead >= ahead.max(axis=1)[:, None] - tolerance, R + (P @ bias).reshape(R.shape), -np.inf)
-        excess = q.max(axis=1) - q[states, actions]
-        if excess.max() <= tolerance:
-            return Optimum(actions, float(mdp.start @ gains), float(excess.max() + tolerance), bias)
-        actions = np.where(excess > tolerance, q.argmax(axis=1), actions)
-    raise ModelError("policy iteration did not settle.")
+    """Solve `mdp` with the rewards `R`, starting from an earlier optimum or from action indices."""
+    if not np.isfinite(R[mdp.mask]).all():
+        raise ModelError("the rewards to maximise hold NaN or infinity.")
+    units = Units.of(R, mdp.mask)
+    R = units.rewards(R, mdp.mask, -np.inf)
+    firsts, rewards = np.arange(0, R.size, mdp.n_actions), R.ravel()
+    choices, chain = Choices.evenly(mdp._transitions), None
+    if isinstance(warm_start, Optimum):
+        if warm_start._choices.matrix is choices.matrix:
+            choices, chain = warm_start._choices, warm_start._chain
+        warm_start = warm_start.actions
+    rows = value_iteration(choices.matrix, R) if warm_start is None else firsts + warm_start
+
+    rows, chain, values = policy_iteration(choices, rewards, rows, chain)
+    low, high = gain_bounds(choices, rewards, rows, values, mdp.start)
+    if not high - low <= max(MAX_GAP * np.ptp(rewards[rows]), 1e-10):
+        raise ModelError(
+            f"floating point only shows the optimal gain to lie between {units.gain(low):.8g} and "
+            f"{units.gain(high):.8g}: some states take over about 1e20 steps to reach or to leave. Make the "
+            "task mix with GenerativeModel(env, restart=1e-6), or remove its vanishingly small probabilities."
+        )
+    gain = units.gain(min(max(float(mdp.start @ values.gains), low), high))
+    gap = (high - low) * units.scale + 2 * math.ulp(gain)
+    return Optimum(rows - firsts, gain, gap, choices, chain, values, units)
