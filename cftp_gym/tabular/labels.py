@@ -10,6 +10,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ _VECTOR = re.compile(rf"\({_INTEGER}(?:,{_INTEGER})*,?\)")
 # Kept as it is: a word or a bracket, then nothing that a spreadsheet would split off or run.
 _HARMLESS = re.compile(r"(?:[^\W\d]|\()[^;\t\r\n]*")
 # Opened with another delimiter, a name falls into several cells, and each needs its own guard.
-_INNER_FORMULA = re.compile(r"""([;\t\r\n])(?=[ "]*['=+\-@])""")
+_INNER_FORMULA = re.compile(r"""([;\t\r\n])(?=[\s"]*['=+\-@\uff1d\uff0b\uff0d\uff20])""")
 
 
 def names_array(names: Sequence[str]) -> Array:
@@ -112,13 +113,19 @@ class Finder:
     def __init__(self, labels: Array, kind: str, numbers: Array | None = None) -> None:
         """`numbers` are what the env calls labels that have names. A file may use either."""
         self._kind, self._labels = kind, plain_labels(labels)
-        named = labels.dtype == object
-        self._exact = {name: place for place, name in enumerate(self._labels)} if named else {}
-        self._loose: dict[Hashable, int] = {}
-        for place, key in enumerate(map(loose_key, self._labels) if named else self._labels):
-            self._loose[key] = -1 if key in self._loose else place
-        if numbers is not None and all(isinstance(key, str) for key in self._loose):
-            self._loose.update({number: place for place, number in enumerate(plain_labels(numbers))})
+        self._numbers = numbers
+        self._exact = (
+            {name: place for place, name in enumerate(self._labels)} if labels.dtype == object else {}
+        )
+
+    @cached_property
+    def _loose(self) -> dict[Hashable, int]:
+        places: dict[Hashable, int] = {}
+        for place, key in enumerate(map(loose_key, self._labels) if self._exact else self._labels):
+            places[key] = -1 if key in places else place
+        if self._numbers is not None and all(isinstance(key, str) for key in places):
+            places.update({number: place for place, number in enumerate(plain_labels(self._numbers))})
+        return places
 
     def place(self, cell: str) -> int:
         """-1 if there is no such label."""

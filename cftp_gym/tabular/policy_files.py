@@ -40,15 +40,17 @@ def read_policy(path: PathLike, model: Any) -> Array | dict[Hashable, Any]:
         raise ModelError(f"{path} has a next_state column, so it is a table, not a policy. Check the path.")
     states, places, is_whole = _read_states(sheet, space)
     choices = action_finder(space.actions).places(sheet, sheet.column("action"))
-    column = sheet.find("probability")
+    batch, column = space.pack(states), sheet.find("probability")
     if column is None:
         refuse_repeats(sheet, places, "state", "Keep one row, or add a probability column.")
         chances = np.ones(len(sheet))
     else:
         refuse_repeats(sheet, places * space.actions.n + choices, "state and action", "Keep one row.")
         (typed,) = read_numbers(sheet, [column], probabilities=[column])
-        chances = normalised(sheet, places, typed, lambda entry: f"state {states[places[entry]]!r}")
-    masks = space.masks(space.pack(states))
+        chances = normalised(
+            sheet, places, typed, lambda entry: f"state {space.describe(batch, places[entry])}"
+        )
+    masks = space.masks(batch)
     if masks is not None and (forbidden := (chances > 0) & ~masks[places, choices]).any():
         entry = int(np.argmax(forbidden))
         allowed = map(space.actions.label, np.flatnonzero(masks[places[entry]])[:20].tolist())

@@ -99,7 +99,7 @@ def warn_of_typos(sheet: Sheet, mdp: TabularMDP, sources: Array) -> None:
         return
     entered = np.bincount(mdp.outcomes.targets, minlength=len(names)) > 0
     for orphan in np.flatnonzero(~entered)[:10].tolist():
-        lacking = np.flatnonzero(~mdp.mask[:, mdp.mask[orphan]].any(axis=1))
+        lacking = np.flatnonzero(~mdp.mask[:, mdp.mask[orphan]].any(axis=1)).tolist()
         for meant in difflib.get_close_matches(names[orphan], [names[state] for state in lacking], 1, 0.7):
             cause = f"nothing leads to state {names[orphan]!r}. If it means {meant!r}, mend its spelling."
             warnings.warn(str(sheet.error(int(np.argmax(sources == orphan)), cause)), stacklevel=2)
