@@ -128,8 +128,9 @@ class Policy:
         if len(rows):
             label = self.space.actions.label
             raise ModelError(
-                f"the policy takes action {label(actions[0])} in state {self.space.describe(batch, rows[0])}, "
-                "where the action mask makes it forbidden. Choose from "
+                f"the policy takes action {label(actions[0])} in state "
+                f"{self.space.describe(batch, rows[0])}, where the action mask makes it forbidden. "
+                "Choose from "
                 f"{', '.join(map(label, np.flatnonzero(masks[rows[0]])[:20].tolist()))}."
             )
 

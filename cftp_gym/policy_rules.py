@@ -6,7 +6,7 @@ A rule maps a batch of states to action indices `(n,)` or to probabilities `(n, 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,14 +43,25 @@ def array_rule(source: Any, space: StateSpace) -> Rule:
     if choice.ndim == 1 and choice.min() < 0:
         row = int(np.argmin(choice))
         raise _not_an_action(np.asarray(source)[row], repr(states[row]), space)
-    return lambda batch: choice[space.positions(batch)]
+
+    def rule(batch: Array) -> Array:
+        positions = space.positions(batch)
+        if len(states) > n_states and positions.max() >= n_states:  # the list has grown since
+            raise ModelError(
+                f"the policy has no entry for state {space.describe(batch, int(positions.argmax()))}, which "
+                "was found only later. Declare all states with GenerativeModel(env, states=...)."
+            )
+        return choice[positions]
+
+    return rule
 
 
 def dict_rule(source: Mapping[Any, Any], space: StateSpace) -> Rule:
     entries = {freeze(state): answer for state, answer in source.items()}
     if space.state_names is not None:
-        by_name = dict(zip(space.state_names, space.listed_states("a dict policy"), strict=True))
-        entries = {by_name.get(state, state): answer for state, answer in entries.items()}  # type: ignore[arg-type]
+        listed = space.listed_states("a dict policy")
+        by_name: dict[Hashable, Hashable] = dict(zip(space.state_names, listed, strict=True))
+        entries = {by_name.get(state, state): answer for state, answer in entries.items()}
 
     def rule(batch: Array) -> Array:
         states = space.unpack(batch)
@@ -91,12 +102,21 @@ def predict_rule(agent: Any, space: StateSpace, deterministic: bool) -> Rule:
         raise ModelError("a recurrent policy has a memory of its own, so it is not a policy on the states.")
     _refuse_other_spaces(agent, space)
     takes_masks = "action_masks" in inspect.signature(agent.predict).parameters
+    reads_network = not deterministic and hasattr(network, "get_distribution")
+    is_stock = getattr(agent.predict, "__module__", "").startswith(("stable_baselines3", "sb3_contrib"))
+    if is_stock and np.any(space.actions.value(0)):
+        raise ModelError(
+            f"stable-baselines3 numbers actions from 0, but this env has {space.actions.space}. Shift them "
+            "with a gymnasium.ActionWrapper, for training as well."
+        )
 
     def read(batch: Array) -> Array:
         observations = stack_observations(space.observation_space, space.observations(batch))
         masks = space.masks(batch)
-        masking = {"action_masks": masks} if takes_masks and masks is not None else {}
-        if not deterministic and hasattr(network, "get_distribution"):
+        masking = {}
+        if takes_masks and masks is not None:
+            masking["action_masks"] = space.actions.masks_by_dimension(masks)
+        if reads_network:
             return _network_probabilities(network, observations, masking)
         explores = not deterministic and hasattr(agent, "exploration_rate")
         actions, _ = agent.predict(observations, deterministic=deterministic or explores, **masking)
@@ -118,15 +138,15 @@ def predict_rule(agent: Any, space: StateSpace, deterministic: bool) -> Rule:
 
 
 def _refuse_other_spaces(agent: Any, space: StateSpace) -> None:
-    theirs, ours = getattr(agent, "action_space", None), space.actions.space
-    if not isinstance(theirs, spaces.Space) or theirs == ours:
-        theirs, ours = getattr(agent, "observation_space", None), space.observation_space
-        if not (isinstance(theirs, spaces.Discrete) and isinstance(ours, spaces.Discrete)) or theirs == ours:
-            theirs = None
-    if theirs is not None:
-        raise ModelError(
-            f"the agent was made for {theirs}, but this env has {ours}. Use the agent's own env."
-        )
+    acts, sees = getattr(agent, "action_space", None), getattr(agent, "observation_space", None)
+    shown = space.observation_space
+    # Other observation spaces may differ harmlessly: stable-baselines3 transposes images.
+    for theirs, ours, comparable in (
+        (acts, space.actions.space, isinstance(acts, spaces.Space)),
+        (sees, shown, isinstance(sees, spaces.Discrete) and isinstance(shown, spaces.Discrete)),
+    ):
+        if comparable and theirs != ours:
+            raise ModelError(f"the agent was made for {theirs}, but this env has {ours}. Use its own env.")
     normaliser = getattr(agent, "get_vec_normalize_env", lambda: None)()
     if normaliser is not None and normaliser.norm_obs:
         raise ModelError(
@@ -144,9 +164,11 @@ def _network_probabilities(network: Any, observations: Any, masking: dict[str, A
     parts = getattr(wrapper, "distributions", None) or wrapper.distribution
     table = np.ones((1, 1))
     for part in parts if isinstance(parts, list) else [parts]:
-        factor = part.probs.cpu().numpy().astype(float)
-        table = (table[:, :, None] * factor[:, None, :]).reshape(len(factor), -1)
-    return table * masking.get("action_masks", 1)
+        factor = part.probs.detach().cpu().numpy().astype(float)
+        is_binary = isinstance(part, torch.distributions.Bernoulli)
+        for law in [np.column_stack([1 - p, p]) for p in factor.T] if is_binary else [factor]:
+            table = (table[:, :, None] * law[:, None, :]).reshape(len(law), -1)
+    return table
 
 
 def _numbers(source: Any) -> Array | None:

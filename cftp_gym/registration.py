@@ -36,7 +36,8 @@ def register(id: str, source: TabularMDP | str | os.PathLike[str] | Callable[...
             f"cannot register a {type(source).__name__}. Pass a TabularMDP, a table file, or a function or "
             "class that makes a new env."
         )
+    entry_point: Any = source
     try:
-        gym.register(id, entry_point=source, max_episode_steps=EPISODE_STEPS)
+        gym.register(id, entry_point=entry_point, max_episode_steps=EPISODE_STEPS)
     except gym.error.Error as error:
         raise ModelError(f"cannot register {id!r}: {error}") from None

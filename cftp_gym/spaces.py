@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from cftp_gym.errors import ModelError
 Array = NDArray[Any]
 
 MAX_ACTIONS = 100_000
+_PLAIN = {int, float, bool, str, type(None)}
 
 
 class Actions:
@@ -53,8 +54,7 @@ class Actions:
         return parts.reshape(len(indices), *self.shape).astype(self.space.dtype)
 
     def value(self, index: int) -> Any:
-        values = self.values(np.array([index]))
-        return values[0] if self.shape else int(values[0])
+        return self.values(np.array([index]))[0] if self.shape else int(index + self._start[0])
 
     def indices(self, values: Array) -> Array:
         """The inverse of `values`, with -1 for anything that is not an action."""
@@ -79,6 +79,17 @@ class Actions:
             if index >= 0:
                 return index
         raise ModelError(f"{action!r} is not an action of this env; choose from {self.names or self.space}.")
+
+    def joint_mask(self, mask: Array) -> Array:
+        """A mask over action indices, from one that lists each dimension in turn. Others pass unchanged."""
+        if len(mask) != self._sizes.sum():
+            return mask
+        return reduce(np.logical_and.outer, np.split(mask, np.cumsum(self._sizes)[:-1])).ravel()
+
+    def masks_by_dimension(self, masks: Array) -> Array:
+        """Masks `(n, A)` as MaskablePPO takes them: for each dimension in turn, the values that may occur."""
+        grid, axes = masks.reshape(len(masks), *self._sizes), set(range(1, len(self._sizes) + 1))
+        return np.concatenate([grid.any(axis=tuple(axes - {axis})) for axis in sorted(axes)], axis=1)
 
     def label(self, index: int) -> str:
         """The action as a message or a file shows it."""
@@ -131,15 +142,15 @@ class StateSpace(ABC):
         entry = batch[row : row + 1]
         if self.state_names is not None:
             return repr(self.state_names[self.positions(entry)[0]])
-        text = repr(self.unpack(entry)[0])
-        return text if len(text) <= 120 else text[:117] + "..."
+        return brief(self.unpack(entry)[0])
 
     def listed_states(self, purpose: str) -> Sequence[Hashable]:
         """`states`, or an error that names what needed them."""
         if self.states is None:
             raise ModelError(
-                f"{purpose} needs a list of the states, and this model has too many to list. Use a policy "
-                "that is a function of the observation; to learn one, use NeuralCoupledPG."
+                f"{purpose} needs a list of the states, and this model has too many to list, or is too slow "
+                "to explore. Declare them with GenerativeModel(env, states=...), or use a policy that is a "
+                "function of the observation; to learn one, use NeuralCoupledPG."
             )
         return self.states
 
@@ -151,11 +162,20 @@ class StateSpace(ABC):
         places = self._places
         try:
             return np.fromiter(map(places.__getitem__, states), np.int64, len(states))
-        except KeyError as missing:
+        except (KeyError, TypeError):
+            missing = next(
+                state for state in states if not isinstance(state, Hashable) or state not in places
+            )
             raise ModelError(
-                f"state {missing} is not among the model's {len(places):,} states. If the env can reach it, "
+                f"state {brief(missing)} is not among the model's {len(places):,} states. If the env can reach it, "
                 "pass the full list as GenerativeModel(env, states=...)."
             ) from None
+
+
+def brief(value: Any) -> str:
+    """A state or an observation, short enough for a message."""
+    text = repr(value)
+    return text if len(text) <= 120 else text[:117] + "..."
 
 
 def stack_observations(space: spaces.Space[Any], observations: Sequence[Any] | Array) -> Any:
@@ -167,10 +187,29 @@ def stack_observations(space: spaces.Space[Any], observations: Sequence[Any] | A
     return np.asarray(observations)
 
 
+def space_size(space: spaces.Space[Any]) -> float:
+    """How many values a space holds; infinite unless it is discrete and bounded."""
+    if isinstance(space, (spaces.Dict, spaces.Tuple)):
+        return math.prod(map(space_size, space.values() if isinstance(space, spaces.Dict) else space))
+    if isinstance(space, spaces.Discrete):
+        return float(space.n)
+    if isinstance(space, spaces.MultiDiscrete):
+        sizes = space.nvec.astype(float)
+    elif isinstance(space, spaces.MultiBinary):
+        sizes = np.full(space.shape, 2.0)
+    elif isinstance(space, spaces.Box) and space.low.dtype.kind in "biu":
+        sizes = space.high.astype(float) - space.low + 1
+    else:
+        return math.inf
+    return math.prod(sizes.ravel().tolist())
+
+
 def freeze(value: Any) -> Hashable:
     """A hashable copy of a state or an observation, made of tuples and plain Python values."""
-    if type(value) is int:
+    if type(value) in _PLAIN:
         return value
+    if type(value) is tuple:
+        return tuple(map(freeze, value))
     if isinstance(value, np.ndarray):
         return tuple(value.ravel().tolist()) if value.ndim else value.item()
     if isinstance(value, np.generic):
@@ -186,6 +225,8 @@ def freeze(value: Any) -> Hashable:
 
 def thaw(frozen: Any, like: Any) -> Any:
     """The inverse of `freeze`: a new value with the types of the example `like`."""
+    if frozen is None:
+        return None
     if isinstance(like, np.ndarray):
         return np.array(frozen, dtype=like.dtype).reshape(like.shape if like.ndim != 1 else -1)
     if isinstance(like, dict):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
+from operator import attrgetter, methodcaller
 from typing import Any
 
 from cftp_gym.errors import ModelError
+from cftp_gym.model.attributes import Snapshot
 from cftp_gym.spaces import freeze, thaw
 
 GetState = Callable[[Any], Any]
@@ -23,15 +25,15 @@ class StateAccess:
     set: SetState
     states: Sequence[Hashable] | None = None
     observe: Callable[[Any], Any] | None = None
-    pinned: Mapping[str, Any] = field(default_factory=dict)  # clocks that `set` holds still
+    pinned: Snapshot = field(default_factory=dict)  # clocks that `set` holds still
     note: str | None = None
 
-    def hashable(self, u: Any) -> StateAccess:
-        """The same access, with lists, arrays and dicts turned into tuples and back."""
-        get, put, example = self.get, self.set, self.get(u)
-        if _is_plain(example):
+    def hashable(self, examples: list[Any]) -> StateAccess:
+        """The same access, with lists, arrays and dicts such as `examples` turned into tuples and back."""
+        if not examples:
             return self
-        like = thaw(freeze(example), example)
+        # The fullest example shows what types go inside a list that is sometimes empty.
+        get, put, like = self.get, self.set, max(examples, key=lambda example: len(repr(freeze(example))))
         return replace(self, get=lambda u: freeze(get(u)), set=lambda u, state: put(u, thaw(state, like)))
 
 
@@ -61,28 +63,19 @@ def candidates(u: Any, get_state: GetState | None, set_state: SetState | None) -
         if built_in is not None:
             yield built_in(u)
     if callable(getattr(u, "get_state", None)) and callable(getattr(u, "set_state", None)):
-        yield StateAccess("the env's get_state and set_state", type(u).get_state, type(u).set_state)
+        yield StateAccess("the env's get_state and set_state", methodcaller("get_state"), _own_set_state)
         return
     for name in _GUESSES:
         if getattr(u, name, None) is not None and not callable(getattr(u, name)):
-            yield _attributes(name)
+            yield _attribute(name)
 
 
-def _is_plain(value: Any) -> bool:
-    if isinstance(value, tuple):
-        return all(map(_is_plain, value))
-    return isinstance(value, Hashable) and freeze(value) is value
+def _attribute(name: str) -> StateAccess:
+    return StateAccess(f"u.{name}", attrgetter(name), lambda u, state: setattr(u, name, state))
 
 
-def _attributes(*names: str) -> StateAccess:
-    def put(u: Any, state: Any) -> None:
-        for name, value in zip(names, state, strict=True):
-            setattr(u, name, value)
-
-    origin = ", ".join(f"u.{name}" for name in names)
-    if len(names) > 1:
-        return StateAccess(origin, lambda u: tuple(getattr(u, name) for name in names), put)
-    return StateAccess(origin, lambda u: getattr(u, names[0]), lambda u, state: setattr(u, names[0], state))
+def _own_set_state(u: Any, state: Any) -> None:
+    u.set_state(state)
 
 
 def _set_s(u: Any, state: int) -> None:
@@ -90,9 +83,16 @@ def _set_s(u: Any, state: int) -> None:
 
 
 def _toy_text(u: Any) -> StateAccess:
+    def put(u: Any, state: tuple[int, bool]) -> None:
+        u.s, u.fickle_step = state
+
     if getattr(u, "fickle_passenger", False):
-        both = _attributes("s", "fickle_step")
-        return replace(both, get=lambda u: (int(u.s), bool(u.fickle_step)), observe=lambda u: int(u.s))
+        return StateAccess(
+            "u.s and u.fickle_step",
+            lambda u: (int(u.s), bool(u.fickle_step)),
+            put,
+            observe=lambda u: int(u.s),
+        )
     return StateAccess("u.s", lambda u: int(u.s), _set_s)
 
 
@@ -140,8 +140,24 @@ def _minigrid(u: Any) -> StateAccess:
         f"{1 - 0.9 / u.max_steps:.4g}, however long it took."
     )
     return StateAccess(
-        "the agent and the grid", get, put, observe=lambda u: u.gen_obs(), pinned={"step_count": 0}, note=note
+        "the agent and the grid",
+        get,
+        put,
+        observe=lambda u: u.gen_obs(),
+        pinned={(0, "step_count"): 0},
+        note=note,
     )
+
+
+def _deep_sea_treasure(u: Any) -> StateAccess:
+    return replace(_attribute("current_state"), observe=methodcaller("_get_state"))
+
+
+def _resource_gathering(u: Any) -> StateAccess:
+    def put(u: Any, state: Any) -> None:
+        u.current_pos, (u.has_gold, u.has_gem) = state[:2], state[2:].tolist()
+
+    return StateAccess("the position and what is carried", methodcaller("get_state"), put)
 
 
 # Keyed by package and class name, so that none of these packages has to be imported.
@@ -152,6 +168,6 @@ _BUILT_IN: dict[tuple[str, str], Callable[[Any], StateAccess]] = {
     ("gymnasium", "TaxiEnv"): _toy_text,
     ("minigrid", "DoorKeyEnv"): _minigrid,
     ("minigrid", "EmptyEnv"): _minigrid,
-    ("mo_gymnasium", "DeepSeaTreasure"): lambda u: _attributes("current_state"),
-    ("mo_gymnasium", "ResourceGathering"): lambda u: _attributes("current_pos", "has_gold", "has_gem"),
+    ("mo_gymnasium", "DeepSeaTreasure"): _deep_sea_treasure,
+    ("mo_gymnasium", "ResourceGathering"): _resource_gathering,
 }

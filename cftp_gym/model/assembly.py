@@ -15,14 +15,15 @@ from cftp_gym.model.driver import Driver
 from cftp_gym.model.env_simulator import EnvSimulator
 from cftp_gym.model.findings import Finding
 from cftp_gym.model.p_table import verified_table
-from cftp_gym.model.recording import drop_idle_generators
+from cftp_gym.model.purity import refuse_impure
 from cftp_gym.model.simulator import Simulator, TableSimulator
-from cftp_gym.model.verify import choose_access
+from cftp_gym.model.verify import GLANCE, QUICK, choose_access
 from cftp_gym.spaces import freeze
 from cftp_gym.tabular.env import TabularEnv
 from cftp_gym.tabular.mdp import TabularMDP
 
 MAX_DECLARED = 10_000_000
+_BATCH_TICKS = 24
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Simulators:
     fastest: Simulator
     native: Simulator  # couples by the env's own use of random numbers, which a declared order is about
     stepped: EnvSimulator  # goes through `env.step`
+    is_own: bool  # a bare TabularEnv or BatchEnv, whose state we get and set ourselves
     findings: tuple[Finding, ...]
 
 
@@ -43,11 +45,14 @@ def assemble(
     reward_weights: Any,
 ) -> Simulators:
     u = driver.u
-    access, records = choose_access(driver, candidates(u, get_state, set_state), finite=states is not None)
-    drop_idle_generators(driver, access, records)
-    stepped = EnvSimulator(driver, access, records, restart)
     is_ours = get_state is None and _keeps_own_dynamics(u)
     is_bare = is_ours and not driver.bypass.active
+    if isinstance(u, BatchEnv):
+        with driver.randomness.watching(adopt=False):
+            refuse_impure(u, _BATCH_TICKS)
+    options = candidates(u, get_state, set_state)
+    evidence = choose_access(driver, options, GLANCE if is_bare else QUICK, finite=states is not None)
+    stepped = EnvSimulator(driver, evidence, restart)
     native = BatchSimulator(u, restart) if is_bare and use_table and isinstance(u, BatchEnv) else stepped
 
     table: TabularMDP | Finding | None = None
@@ -61,7 +66,7 @@ def assemble(
     elif use_table:
         table = verified_table(stepped)
     if states is not None:
-        declared = _declared(states, {step.state for step in records})
+        declared = _declared(states, set(evidence.shown))
         for simulator in (stepped, native):
             simulator.declared = vars(simulator)["states"] = declared
             vars(simulator).pop("_places", None)
@@ -76,7 +81,7 @@ def assemble(
         )
         for holder in {id(x): x for x in (fastest, native, stepped, fastest.mdp) if x is not None}.values():
             holder.notes = (*holder.notes, note)
-    return Simulators(fastest, native, stepped, (table,) if isinstance(table, Finding) else ())
+    return Simulators(fastest, native, stepped, is_bare, (table,) if isinstance(table, Finding) else ())
 
 
 def _keeps_own_dynamics(u: Any) -> bool:

@@ -12,8 +12,9 @@ from gymnasium import spaces
 
 from cftp_gym import noise
 from cftp_gym.errors import ModelError, whole_number
-from cftp_gym.model.explore import in_order, survey
+from cftp_gym.model.explore import in_order
 from cftp_gym.model.simulator import Order, Simulator
+from cftp_gym.model.survey import survey
 from cftp_gym.spaces import Actions, Array, freeze
 from cftp_gym.tabular.mdp import TabularMDP
 
@@ -44,6 +45,10 @@ class BatchEnv(gym.Env[Any, Any]):
         monotone_bounds: tuple[Any, Any] | None = None,
         render_mode: str | None = None,
     ) -> None:
+        if not callable(step) or not (mask is None or callable(mask)):
+            raise ModelError(
+                "a BatchEnv takes step(states, actions, uniforms) and mask(states) as functions."
+            )
         self.observation_space, self.action_space = observation_space, action_space
         self.monotone_bounds, self.render_mode = monotone_bounds, render_mode
         self._dynamics = (step, start, whole_number("n_uniforms", n_uniforms), mask)
@@ -103,8 +108,6 @@ class BatchSimulator(Simulator):
 
     @cached_property
     def states(self) -> Sequence[Hashable] | None:
-        if self.declared is not None:
-            return self.declared
         if isinstance(self.observation_space, spaces.Discrete):
             return range(int(self._low), int(self._high) + 1)
         self.found_by_sampling = True
@@ -116,6 +119,8 @@ class BatchSimulator(Simulator):
             batch = np.array([freeze(state) for state in states])
         except ValueError:
             batch = np.array([None])
+        if not len(states):
+            return np.zeros((0, *self._low.shape), np.int64)
         return self._checked(batch, len(states), lambda row: f"{states[row]!r} was given as a state")
 
     def unpack(self, batch: Array) -> list[Hashable]:
@@ -156,8 +161,8 @@ class BatchSimulator(Simulator):
         self._refuse_bad_rewards(rewards, batch, actions)
 
         def origin(row: int) -> str:
-            action = self.actions.label(actions[row])
-            return f"step went from state {self.describe(batch, row)}, action {action}, to {landed[row].tolist()}"
+            state, action = self.describe(batch, row), self.actions.label(actions[row])
+            return f"step went from state {state}, action {action}, to {landed[row].tolist()}"
 
         return self._checked(landed, len(batch), origin), rewards
 

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from gymnasium import spaces
 
 from cftp_gym.errors import ModelError
 from cftp_gym.model.batch import BatchEnv
 from cftp_gym.model.randomness import Randomness
 from cftp_gym.model.wrappers import Bypass, Env
-from cftp_gym.spaces import Actions, Array, freeze
+from cftp_gym.spaces import Actions, Array, brief, freeze
 from cftp_gym.tabular.env import TabularEnv
+
+Result = TypeVar("Result")
+
+_MOST_ROUNDS = 6
+_KEYS = range(1, 5)
 
 
 class Driver:
@@ -21,18 +25,19 @@ class Driver:
 
     def __init__(self, env: Env, reset_options: dict[str, Any] | None) -> None:
         self.env, self.reset_options = env, reset_options
+        self._options: dict[str, Any] = {} if reset_options is None else {"options": reset_options}
         self.actions = Actions(env.action_space)
         self.bypass = Bypass(env)
         self.u, self.top = self.bypass.base, self.bypass.top
-        self._action_values = None if self.actions.shape else self.actions.values(np.arange(self.actions.n))
+        self.layers = [self.u, *self.bypass.active]
+        self.randomness = Randomness(self.layers)
         self._seeds_resets = False
-        with self._find_randomness():
+        with self.randomness.watching(adopt=False):
             # A seed here makes generators that only a seeded reset creates; `render` needs the reset too.
-            observation, info = env.reset(seed=0, options=reset_options)
-        self.randomness = self._find_randomness()
-        self._mask_source = self._find_masks(observation, info)
-        with self:
-            self._learn_resets()
+            first = env.reset(seed=0, **self._options)
+        if not (isinstance(first, tuple) and len(first) == 2 and isinstance(first[1], Mapping)):
+            raise ModelError(f"reset() must return (observation, info), as Gymnasium asks, not {first!r}.")
+        self._mask_source = self._find_masks(*first)
 
     def __enter__(self) -> None:
         self.bypass.__enter__()
@@ -46,21 +51,26 @@ class Driver:
     def has_masks(self) -> bool:
         return self._mask_source is not None
 
-    @property
-    def masks_follow_state(self) -> bool:
-        """Whether a mask can be read after setting the state, with no step."""
-        return self._mask_source in (None, "method")
+    def settled(self, run: Callable[[], Result]) -> Result:
+        """The result of `run`, which is repeated until it draws from no generator that we do not seed."""
+        for _ in range(_MOST_ROUNDS):
+            known = len(self.randomness.paths)
+            with self.randomness.watching(), self:
+                self._learn_resets()
+                result = run()
+            if len(self.randomness.paths) == known:
+                break
+        return result
 
     def env_actions(self, indices: Array) -> list[Any]:
-        if self._action_values is None:
-            return list(self.actions.values(indices))
-        return self._action_values[indices].tolist()
+        values = self.actions.values(indices)
+        return list(values) if self.actions.shape else values.tolist()
 
     def reset(self, key: int) -> tuple[Any, dict[str, Any]]:
         self.randomness.seed(key)
         if not self._seeds_resets:
-            return self.top.reset(options=self.reset_options)
-        result = self.top.reset(seed=key >> 32, options=self.reset_options)
+            return self.top.reset(**self._options)
+        result = self.top.reset(seed=key >> 32, **self._options)
         self.randomness.refresh()
         self.randomness.seed(key ^ 0x5555555555555555)  # a 32-bit seed is too short to run on from
         return result
@@ -69,7 +79,7 @@ class Driver:
         self.randomness.seed(key)
         return self.top.step(self.actions.value(action))
 
-    def raw_mask(self, observation: Any, info: Mapping[str, Any]) -> Any:
+    def _raw_mask(self, observation: Any, info: Mapping[str, Any]) -> Any:
         """The mask in the env's own layout."""
         if self._mask_source == "method":
             return self._mask_method()
@@ -84,26 +94,16 @@ class Driver:
         """The allowed action indices in the env's present state."""
         if self._mask_source is None:
             return None
-        raw, space = self.raw_mask(observation, info), self.actions.space
+        raw = self._raw_mask(observation, info)
         mask = np.concatenate(raw).astype(bool) if _is_nested(raw) else np.array(raw, bool).ravel()
-        is_ours = isinstance(self.u, (TabularEnv, BatchEnv))
-        if isinstance(space, spaces.MultiDiscrete) and len(mask) == space.nvec.sum() and not is_ours:
-            parts, mask = np.split(mask, np.cumsum(space.nvec.ravel())[:-1]), np.ones(1, bool)
-            for part in parts:
-                mask = np.outer(mask, part).ravel()
+        if self.actions.shape and not isinstance(self.u, (TabularEnv, BatchEnv)):
+            mask = self.actions.joint_mask(mask)
         if len(mask) != self.actions.n or not mask.any():
             raise ModelError(
-                f"the env's action mask is {np.asarray(mask, int).tolist()} at observation {observation!r}. It "
-                f"must have {self.actions.n} entries and allow at least one action."
+                f"the env's action mask is {np.asarray(mask, int).tolist()} at observation "
+                f"{brief(observation)}. It must have {self.actions.n} entries and allow at least one action."
             )
         return mask
-
-    def random_action(self, mask: Array | None, rng: np.random.Generator) -> int:
-        allowed = range(self.actions.n) if mask is None else np.flatnonzero(mask)
-        return int(allowed[int(rng.random() * len(allowed))])
-
-    def _find_randomness(self) -> Randomness:
-        return Randomness([self.u, *self.bypass.active])
 
     def _find_masks(self, observation: Any, info: Mapping[str, Any]) -> str | None:
         for layer in (*self.bypass.active, self.u):
@@ -117,9 +117,9 @@ class Driver:
 
     def _learn_resets(self) -> None:
         """An env that makes new generators at each reset can be steered only through reset's seed."""
-        first = [freeze(self.reset(key)[0]) for key in range(1, 9)]
-        replaced = self.randomness.refresh()
-        self._seeds_resets = replaced or first != [freeze(self.reset(key)[0]) for key in range(1, 9)]
+        self._seeds_resets = False
+        first, second = ([(freeze(self.reset(k)[0]), self.randomness.marks()) for k in _KEYS] for _ in "12")
+        self._seeds_resets = self.randomness.refresh() or first != second
 
 
 def _is_nested(mask: Any) -> bool:

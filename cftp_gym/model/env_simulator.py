@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
@@ -13,16 +12,18 @@ from gymnasium import spaces
 
 from cftp_gym import noise
 from cftp_gym.errors import ModelError
-from cftp_gym.model.adapters import StateAccess
 from cftp_gym.model.driver import Driver
-from cftp_gym.model.explore import Atlas, in_order, survey
-from cftp_gym.model.recording import Record
+from cftp_gym.model.explore import Atlas, in_order
+from cftp_gym.model.recording import Step, glimpse, kept, step_error
 from cftp_gym.model.simulator import Order, Simulator
+from cftp_gym.model.survey import survey
 from cftp_gym.model.transport import ship, unship
-from cftp_gym.spaces import Array, freeze, thaw
+from cftp_gym.model.verify import Evidence
+from cftp_gym.spaces import Array, brief, freeze, thaw
 
 _STATE, _OBSERVATION, _MASK = range(3)
-_WITNESSES = 24  # recorded steps that a copy in a worker must repeat
+_WITNESSES = 12  # recorded steps that a copy in a worker must repeat
+_STATES_COMPARED = 300
 
 
 class EnvSimulator(Simulator):
@@ -32,21 +33,26 @@ class EnvSimulator(Simulator):
     """
 
     width = 16
+    survey_steps = 2_000_000
 
-    def __init__(self, driver: Driver, access: StateAccess, records: list[Record], restart: float) -> None:
+    def __init__(self, driver: Driver, evidence: Evidence, restart: float) -> None:
+        access, records = evidence.access, evidence.records
         self.driver, self.access, self.restart = driver, access, restart
         self.actions, self.observation_space = driver.actions, driver.env.observation_space
         self.declared = access.states
         self.notes = (access.note,) if access.note else ()
         self.witnesses = records[:: max(1, len(records) // _WITNESSES)]
         reward = records[0].outcome.reward
+        self._pays_array = isinstance(reward, tuple)
         self.reward_size = len(reward) if isinstance(reward, tuple) and len(reward) > 1 else None
         self._like = records[0].observation
-        self._shows_state = all(freeze(step.observation) == step.state for step in records)
-        self._observe = None if self._shows_state else self._find_observer()
+        self.shows_state = all(shown[0] == state for state, shown in evidence.shown.items())
+        self._is_number = self.shows_state and isinstance(self._like, (int, np.integer))
+        self._observe = self._as_observation if self.shows_state else self._find_observer(evidence)
+        self._can_set_mask = not driver.has_masks or self._fits(evidence, 1, lambda s: self._look_at(s)[1])
         bounds = getattr(driver.u, "monotone_bounds", None)
         if bounds is not None:
-            self.order = Order(self.pack([freeze(bounds[0])]), self.pack([freeze(bounds[1])]), _coordinates)
+            self.order = Order(self.pack([bounds[0]]), self.pack([bounds[1]]), _coordinates)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return unship, ship(self)
@@ -54,15 +60,13 @@ class EnvSimulator(Simulator):
     @property
     def can_show_any_state(self) -> bool:
         """Whether `pack` works without having seen a step reach the state."""
-        return (self._shows_state or self._observe is not None) and self.driver.masks_follow_state
+        return self._observe is not None and self._can_set_mask
 
     @cached_property
     def discrete_range(self) -> range | None:
         """The whole range of a Discrete observation that is the state."""
-        space = self.observation_space if self._shows_state else self.driver.u.observation_space
-        if isinstance(space, spaces.Discrete) and (
-            self._shows_state or self._observe == self._state_as_shown
-        ):
+        space = self.observation_space if self.shows_state else self.driver.u.observation_space
+        if isinstance(space, spaces.Discrete) and (self.shows_state or self._observe == self._as_wrapped):
             return range(int(space.start), int(space.start + space.n))
         return None
 
@@ -77,23 +81,26 @@ class EnvSimulator(Simulator):
     def _surveyed(self) -> Atlas | None:
         return survey(self)
 
+    def fits_in(self, n_states: int) -> bool:
+        return self.shows_state and super().fits_in(n_states)
+
     def pack(self, states: Sequence[Hashable]) -> Array:
-        states = [freeze(state) for state in states]
-        if self.declared is not None or self.discrete_range is not None:
-            self._look_up(states)
-        if not self.can_show_any_state:
-            return self._recall(states)
-        observations, masks = [], []
-        with self.driver:
-            for state in states:
-                try:
-                    self.access.set(self.driver.u, state)
-                    observations.append(self._observe and _kept(self._observe(state)))
-                    masks.append(self.driver.mask(state, {}))
-                except (TypeError, ValueError, LookupError) as error:
-                    example = self.witnesses[0].state
-                    raise ModelError(f"{state!r} is not a state ({error}); one is {example!r}.") from error
-        return _rows(states, observations, masks)
+        states = self._checked(states)
+        # What a step showed is surer than what we can work out.
+        atlas = vars(self).get("_surveyed") if self.can_show_any_state else self._surveyed
+        unseen = [state for state in states if atlas is None or state not in atlas.ids]
+        if atlas is not None and not unseen:
+            return atlas.batch[[atlas.ids[state] for state in states]]
+        if unseen and not self.can_show_any_state:
+            what, method = ("mask", "action_masks") if self._observe else ("observation", "_get_obs")
+            raise ModelError(
+                f"state {brief(unseen[0])} is not among those that were explored, so its {what} is unknown. "
+                f"Give the env a {method}() method that returns the {what} of its present state."
+            )
+        return self._worked_out(states)
+
+    def pack_unobserved(self, states: Sequence[Hashable]) -> Array:
+        return self._worked_out(self._checked(states)) if self._can_set_mask else self.pack(states)
 
     def unpack(self, batch: Array) -> list[Hashable]:
         return batch[:, _STATE].tolist()
@@ -102,9 +109,8 @@ class EnvSimulator(Simulator):
         return first[:, _STATE] == second[:, _STATE]
 
     def observations(self, batch: Array) -> Sequence[Any]:
-        if self._shows_state:
-            return [thaw(state, self._like) for state in self.unpack(batch)]
-        return list(map(_kept, batch[:, _OBSERVATION]))
+        shown = batch[:, _OBSERVATION].tolist()
+        return shown if self._is_number else list(map(kept, shown))
 
     def masks(self, batch: Array) -> Array | None:
         if not self.driver.has_masks:
@@ -117,38 +123,68 @@ class EnvSimulator(Simulator):
             for key in keys.tolist():
                 observation, info = driver.reset(key)
                 states.append(self.access.get(driver.u))
-                observations.append(None if self._shows_state else _kept(observation))
+                observations.append(kept(observation))
                 masks.append(driver.mask(observation, info))
         return _rows(states, observations, masks)
 
+    def scout(self, batch: Array, actions: Array, keys: Array) -> tuple[Array, Array]:
+        if self.restart:
+            return super().scout(batch, actions, keys)
+        drew, marks = [], self.driver.randomness.marks
+
+        def step(action: Any) -> Any:
+            before, result = marks(), self.driver.top.step(action)
+            drew.append(bool(result[2]) or marks() != before)
+            return result
+
+        return self._run(step, batch, actions, keys, True)[0], np.array(drew, bool)
+
     def _move(self, batch: Array, actions: Array, keys: Array, fresh: bool) -> tuple[Array, Array]:
+        return self._run(self.driver.top.step, batch, actions, keys, fresh)
+
+    def _run(
+        self, step: Callable[[Any], Any], batch: Array, actions: Array, keys: Array, fresh: bool
+    ) -> tuple[Array, Array]:
         # This loop is the whole cost of a call, so it looks nothing up twice.
         driver, get, put = self.driver, self.access.get, self.access.set
-        u, step, randomness = driver.u, driver.top.step, driver.randomness
-        keeps_more, is_vector = not self._shows_state or driver.has_masks, self.reward_size is not None
-        states, rewards, observations, masks = [], [], [], []
-        must_seed = True
+        u, randomness, has_masks = driver.u, driver.randomness, driver.has_masks
+        is_number, pays_array, must_seed = self._is_number, self._pays_array, True
+        states, rewards, observations, masks = list[Hashable](), [], [], []
         with driver:
-            for state, action, key in zip(
-                self.unpack(batch), driver.env_actions(actions), keys.tolist(), strict=True
-            ):
+            seed = randomness.seed
+            rows = zip(batch[:, _STATE].tolist(), driver.env_actions(actions), keys.tolist(), strict=True)
+            for state, action, key in rows:
                 put(u, state)
                 if must_seed:
-                    randomness.seed(key)
+                    seed(key)
                     must_seed = not fresh
-                observation, reward, terminated, _, info = step(action)
-                rewards.append(np.array(reward, float) if is_vector else reward)
+                try:
+                    observation, reward, terminated, _, info = step(action)
+                except Exception as error:
+                    raise step_error(driver, Step(state, int(actions[len(states)]), key), error) from error
+                rewards.append(np.array(reward, float) if pays_array else reward)
                 if terminated:
                     observation, info = driver.reset(key ^ noise.RESET_KEY)
+                    seed, must_seed = randomness.seed, True
                 states.append(get(u))
-                if keeps_more:
-                    observations.append(None if self._shows_state else _kept(observation))
+                observations.append(observation if is_number else kept(observation))
+                if has_masks:
                     masks.append(driver.mask(observation, info))
-        paid = np.array(rewards, float).reshape(
-            (len(batch), self.reward_size or 1) if is_vector else len(batch)
-        )
-        self._refuse_bad_rewards(paid, batch, actions)
+        paid = np.array(rewards, float)
+        if pays_array:
+            paid = paid.reshape((len(batch), self.reward_size) if self.reward_size else len(batch))
+        if not math.isfinite(paid.sum()):
+            self._refuse_bad_rewards(paid, batch, actions)
+        if is_number and observations != states:
+            self._refuse_other_observations(states, observations)
         return _rows(states, observations, masks), paid
+
+    def _refuse_other_observations(self, states: list[Any], observations: list[Any]) -> None:
+        state, shown = next(pair for pair in zip(states, observations, strict=True) if pair[0] != pair[1])
+        raise ModelError(
+            f"the env showed observation {shown} in state {state}, though in every state that was checked "
+            "the two were the same. Have get_state return a tuple, which keeps them apart."
+        )
 
     def admit(self, batch: Array) -> None:
         super().admit(batch)
@@ -156,32 +192,48 @@ class EnvSimulator(Simulator):
             self._surveyed.cap = math.inf
             self._surveyed.add(batch)
 
-    def _recall(self, states: list[Hashable]) -> Array:
-        atlas = self._surveyed
-        unseen = [state for state in states if atlas is None or state not in atlas.ids]
-        if atlas is None or unseen:
-            raise ModelError(
-                f"state {unseen[0]!r} was never seen to be reached, so its observation is unknown. Use a state "
-                "that the env reaches, or give the env a _get_obs() method that returns its observation."
-            )
-        return atlas.batch[[atlas.ids[state] for state in states]]
+    def _checked(self, states: Sequence[Hashable]) -> list[Hashable]:
+        frozen = [freeze(state) for state in states]
+        if self.declared is not None or self.discrete_range is not None:
+            self._look_up(frozen)
+        return frozen
 
-    def _find_observer(self) -> Callable[[Hashable], Any] | None:
-        """A way to the observation of a state that has just been set, if one fits every witness."""
+    def _worked_out(self, states: list[Hashable]) -> Array:
         with self.driver:
-            for observer in (self._state_as_shown, self._asked_of_env):
-                if all(self._shows(observer, step) for step in self.witnesses):
-                    return observer
-        return None
+            shown = [self._look_at(state) for state in states]
+        return _rows(states, [pair[0] for pair in shown], [pair[1] for pair in shown])
 
-    def _shows(self, observer: Callable[[Hashable], Any], step: Record) -> bool:
-        self.access.set(self.driver.u, step.state)
+    def _look_at(self, state: Hashable) -> tuple[Any, Array | None]:
+        """The observation and the mask of a state, with no step."""
         try:
-            return freeze(observer(step.state)) == freeze(step.observation)
-        except Exception:  # a guess that fails in any way is just a wrong guess
-            return False
+            self.access.set(self.driver.u, state)
+            observation = self._observe and kept(self._observe(state))
+            return observation, self.driver.mask(observation, {})
+        except (TypeError, ValueError, LookupError) as error:
+            example = brief(self.witnesses[0].state)
+            raise ModelError(f"{brief(state)} is not a state ({error}); one is {example}.") from error
 
-    def _state_as_shown(self, state: Hashable) -> Any:
+    def _fits(self, evidence: Evidence, part: int, guess: Callable[[Hashable], Any]) -> bool:
+        """Whether a guess at the observation (part 0) or the mask (1) of a set state is always right."""
+        states = list(evidence.shown)
+        with self.driver:
+            for state in states[:: max(1, len(states) // _STATES_COMPARED)]:
+                self.access.set(self.driver.u, state)
+                try:
+                    if glimpse(guess(state)) != evidence.shown[state][part]:
+                        return False
+                except Exception:  # a guess that fails in any way is just a wrong guess
+                    return False
+        return True
+
+    def _find_observer(self, evidence: Evidence) -> Callable[[Hashable], Any] | None:
+        guesses = self._as_wrapped, self._asked_of_env
+        return next((guess for guess in guesses if self._fits(evidence, 0, guess)), None)
+
+    def _as_observation(self, state: Hashable) -> Any:
+        return thaw(state, self._like)
+
+    def _as_wrapped(self, state: Hashable) -> Any:
         space = self.driver.u.observation_space
         is_array = isinstance(space, (spaces.Box, spaces.MultiDiscrete, spaces.MultiBinary))
         return self.driver.bypass.transform(
@@ -193,26 +245,10 @@ class EnvSimulator(Simulator):
         return self.driver.bypass.transform(self.access.observe(u) if self.access.observe else u._get_obs())
 
 
-def _rows(*columns: list[Any]) -> Array:
-    batch = np.empty((len(columns[0]), 3), object)
-    for place, column in enumerate(columns):
-        if column:
-            batch[:, place] = np.fromiter(column, object, len(column))
-    return batch
+def _rows(states: list[Any], observations: list[Any], masks: list[Any]) -> Array:
+    cells = [*states, *observations, *(masks or [None] * len(states))]
+    return np.fromiter(cells, object, len(cells)).reshape(3, -1).T
 
 
 def _coordinates(batch: Array) -> Array:
     return np.array(batch[:, _STATE].tolist())
-
-
-def _kept(observation: Any) -> Any:
-    """A copy, since an env may go on to change the array that it returned."""
-    if isinstance(observation, (int, str, np.generic)):
-        return observation
-    if isinstance(observation, np.ndarray):
-        return observation.copy()
-    if type(observation) is tuple:
-        return tuple(map(_kept, observation))
-    if type(observation) is dict:
-        return {key: _kept(part) for key, part in observation.items()}
-    return copy.deepcopy(observation)

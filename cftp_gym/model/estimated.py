@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from cftp_gym import noise
-from cftp_gym.errors import whole_number
-from cftp_gym.model.explore import allowed_pairs
+from cftp_gym.errors import ModelError, whole_number
+from cftp_gym.model.explore import MAX_STATES, allowed_pairs
 from cftp_gym.model.generative import as_model
 from cftp_gym.model.simulator import Simulator
 from cftp_gym.spaces import Array, freeze
@@ -37,25 +37,31 @@ def estimate_table(simulator: Simulator, draws: int, rng: np.random.Generator) -
     """The table, and each pair's mean raw reward as `(S, A, k)`."""
     states, n_actions = simulator.listed_states("estimating a table"), simulator.actions.n
     refuse_oversize(len(states) * n_actions)
-    resets = simulator.reset(noise.fresh_keys(rng, min(100_000, max(2000, 20 * len(states)))))
-    tally = _Tally(simulator, draws, rng)
+    resets = simulator.reset(noise.fresh_keys(rng, min(100_000, max(2000, 4 * len(states)))))
+    tally = _Tally(simulator, states, draws, rng)
     starts = tally.place(resets)
     done = 0
     while done < len(states):  # a list that was found by sampling can grow meanwhile
         last = min(len(states), done + max(1, _CHUNK // (draws * n_actions)))
         tally.sample(range(done, last))
+        if simulator.found_by_sampling and len(states) > MAX_STATES:
+            raise ModelError(
+                f"sampling found over {MAX_STATES:,} states, too many for a table. Use NeuralCoupledPG, "
+                "which needs no list of them."
+            )
         done = last
 
     pairs, targets, counts, sums = (np.concatenate(part) for part in zip(*tally.parts, strict=True))
     means = sums / counts[:, None]
     rewards = simulator.scalar(means if simulator.reward_size else means[:, 0])
+    example = simulator.observations(resets[:1])[0]  # stands in where a state has no observation to give
     mdp = TabularMDP._from_outcomes(
         Outcomes.from_rows(len(states) * n_actions, pairs, targets, counts / draws, rewards),
         simulator.actions,
         start=np.bincount(starts, minlength=len(states)) / len(starts),
         states=states if isinstance(states, range) else list(states),
         state_names=simulator.state_names,
-        observations=tally.observations,
+        observations=[example if shown is None else shown for shown in tally.observations],
         observation_space=simulator.observation_space,
     )
     occupied = reachable_states(mdp).tolist()
@@ -74,9 +80,10 @@ def estimate_table(simulator: Simulator, draws: int, rng: np.random.Generator) -
 class _Tally:
     """Counts and reward sums by pair and next state."""
 
-    def __init__(self, simulator: Simulator, draws: int, rng: np.random.Generator) -> None:
-        self._simulator, self._draws, self._rng = simulator, draws, rng
-        self._states: Sequence[Hashable] = simulator.listed_states("estimating a table")
+    def __init__(
+        self, simulator: Simulator, states: Sequence[Hashable], draws: int, rng: np.random.Generator
+    ) -> None:
+        self._simulator, self._states, self._draws, self._rng = simulator, states, draws, rng
         self.parts: list[tuple[Array, Array, Array, Array]] = []
         self.observations: list[Any] = []
         self.failures: dict[int, Exception] = {}
@@ -96,17 +103,15 @@ class _Tally:
                     self.sample(range(position, position + 1))
                 return
             self.failures[positions[0]] = error
+            n = self._simulator.actions.n
+            stays, sums = np.full(n, positions[0]), np.zeros((n, self._simulator.reward_size or 1))
+            self.parts.append((stays * n + np.arange(n), stays, np.full(n, self._draws), sums))
             self.observations.append(None)
-            pair, sums = (
-                positions[0] * self._simulator.actions.n,
-                np.zeros((1, self._simulator.reward_size or 1)),
-            )
-            self.parts.append((np.array([pair]), np.array(positions), np.array([self._draws]), sums))
 
     def _sample(self, positions: range) -> None:
         simulator, parts = self._simulator, []
         batch = simulator.pack([self._states[position] for position in positions])
-        rows, actions = allowed_pairs(simulator, batch)
+        observations, (rows, actions) = simulator.observations(batch), allowed_pairs(simulator, batch)
         total = len(rows) * self._draws
         for first in range(0, total, _CHUNK):
             chosen = np.arange(first, min(total, first + _CHUNK)) // self._draws
@@ -121,5 +126,5 @@ class _Tally:
                 [np.bincount(inverse, column) for column in rewards.reshape(len(chosen), -1).T], axis=1
             )
             parts.append((cells >> 32, cells & 0xFFFFFFFF, counts, sums))
-        self.observations += list(simulator.observations(batch))
+        self.observations += list(observations)
         self.parts += parts

@@ -30,3 +30,15 @@ class FaultyModel(ModelError):
     def __init__(self, finding: Finding) -> None:
         super().__init__(finding)
         self.finding = finding
+
+
+def recipe(names: list[str]) -> str:
+    """How to give a model these attributes as its state."""
+    fields = ", ".join(names or ["u.stock", "u.backlog"])
+    return (
+        "Write two functions that cover all that step() reads, such as\n"
+        f"    def get_state(u): return {fields}\n"
+        f"    def set_state(u, state): {fields} = state\n"
+        "and pass them as GenerativeModel(env, get_state=get_state, set_state=set_state), or make them "
+        "methods of the env."
+    )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Sequence
-from numbers import Real
 from typing import Any
 
 import gymnasium as gym
@@ -45,9 +44,9 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
         use_table: bool = True,
         reward_weights: Sequence[float] | Array | None = None,
     ) -> None:
-        if not isinstance(restart, Real) or not 0 <= restart <= 1:
+        if not isinstance(restart, (int, float, np.number)) or not 0 <= restart <= 1:
             raise ModelError(f"restart is a probability, so it must be from 0 to 1, not {restart!r}.")
-        super().__init__(_as_env(env))
+        super().__init__(as_env(env))
         self.restart, self.use_table, self.reset_options = float(restart), use_table, reset_options
         driver = Driver(self.env, reset_options)
         self.simulators = assemble(
@@ -56,8 +55,15 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
         self.simulator = self.simulators.fastest
         self._rng = np.random.default_rng()
         self._limit = time_limit(self.env) or EPISODE_STEPS
-        self._current: tuple[Hashable, Any] | None = None  # the state and the env's mask, when stepped
+        self._current: tuple[Hashable, Any] | None = None  # the state and its mask, when stepped
         self._steps = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The env travels with its simulator, which knows how to keep it whole.
+        return {name: value for name, value in vars(self).items() if name != "env"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, env=state["simulators"].stepped.driver.env)
 
     @property
     def calls(self) -> int:
@@ -75,27 +81,23 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
         return self.simulator.states
 
     @property
-    def spec(self) -> Any:
+    def spec(self) -> Any:  # type: ignore[override]
+        """The env's own, which Gymnasium would try to extend by this wrapper."""
         return self.env.spec
 
     def sample(self, state: Hashable, action: Any) -> tuple[Hashable, Any]:
         """One draw of the next state and the reward. `reset(seed=)` seeds these draws."""
         simulator = self.simulator
-        batch, index = self.checked_pair(state, action)
+        batch = simulator.pack_unobserved([state])
+        index = self._allowed_index(batch, action)
         landed, rewards = simulator.advance(batch, np.array([index]), noise.fresh_keys(self._rng, 1))
         simulator.calls += 1
         return simulator.unpack(landed)[0], self._reward(rewards[0])
 
     def checked_pair(self, state: Hashable, action: Any) -> tuple[Array, int]:
         """A batch of this one state, and the index of the action, which must be allowed there."""
-        simulator = self.simulator
-        batch, index = simulator.pack([state]), simulator.actions.index(action)
-        masks = simulator.masks(batch)
-        if masks is not None and not masks[0, index]:
-            raise ModelError(
-                f"action {action!r} is forbidden in state {state!r}. Choose one that its mask allows."
-            )
-        return batch, index
+        batch = self.simulator.pack([state])
+        return batch, self._allowed_index(batch, action)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -131,14 +133,21 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
 
     def action_masks(self) -> Array:
         """The allowed actions where `step` stands, as sb3-contrib's MaskablePPO asks for them."""
-        mask = None if self._current is None else self._current[1]
-        space = self.action_space
-        size = space.nvec.sum() if isinstance(space, gym.spaces.MultiDiscrete) else self.simulator.actions.n
-        return np.ones(size, bool) if mask is None else np.array(mask, bool)
+        actions, mask = self.simulator.actions, None if self._current is None else self._current[1]
+        return actions.masks_by_dimension((np.ones(actions.n, bool) if mask is None else mask)[None])[0]
 
     def render(self) -> Any:
         self._return_to_current()
         return self.env.render()
+
+    def _allowed_index(self, batch: Array, action: Any) -> int:
+        index, masks = self.simulator.actions.index(action), self.simulator.masks(batch)
+        if masks is not None and not masks[0, index]:
+            raise ModelError(
+                f"action {action!r} is forbidden in state {self.simulator.describe(batch)}. Choose one that "
+                "its mask allows."
+            )
+        return index
 
     def _show(self) -> None:
         if self.render_mode == "human":
@@ -146,8 +155,7 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
 
     def _remember(self, observation: Any, info: dict[str, Any]) -> None:
         stepped = self.simulators.stepped
-        mask = stepped.driver.raw_mask(observation, info) if stepped.driver.has_masks else None
-        self._current = stepped.access.get(stepped.driver.u), mask
+        self._current = stepped.access.get(stepped.driver.u), stepped.driver.mask(observation, info)
 
     def _return_to_current(self) -> None:
         """Queries move the env, so stepping first puts it back."""
@@ -191,7 +199,7 @@ def make_env(name: str | os.PathLike[str], **kwargs: Any) -> Env:
         ) from error
 
 
-def _as_env(source: Any) -> Env:
+def as_env(source: Any) -> Env:
     if isinstance(source, (str, os.PathLike)):
         return make_env(source)
     if isinstance(source, TabularMDP):

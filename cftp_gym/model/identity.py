@@ -43,28 +43,15 @@ def identify(model: GenerativeModel) -> dict[str, Any]:
 
 def require_same(identity: dict[str, Any], model: GenerativeModel, path: PathLike) -> None:
     ours = identify(model)
-    fields = [
-        "class",
-        "wrappers",
-        "n_actions",
-        "observations",
-        "table",
-        "reset_options",
-        "restart",
-        "reward_weights",
-    ]
+    fields = [name for name in ours if name not in ("id", "arguments", "use_table")]
     if identity["id"] and ours["id"] and not ours["table"]:
-        fields = ["id", *fields]
-        ours["arguments"], identity = (
-            _with_defaults(ours, model),
-            {**identity, "arguments": _with_defaults(identity, model)},
-        )
-        fields.append("arguments")
+        fields = ["id", *fields, "arguments"]
+        ours, identity = ({**one, "arguments": _without_defaults(one, model)} for one in (ours, identity))
     for name in fields:
         if identity[name] != ours[name]:
             raise ModelError(
                 f"{path} was saved for another env ({identity['id'] or identity['class']}): its {name} was "
-                f"{identity[name]!r}, and here it is {ours[name]!r}. Load it with the env that it was made for."
+                f"{identity[name]!r}, and here it is {ours[name]!r}. Load it with its own env."
             )
 
 
@@ -73,8 +60,8 @@ def rebuild(identity: dict[str, Any]) -> GenerativeModel:
     name = identity["id"]
     if name not in gym.registry or identity["wrappers"] or _OPAQUE in json.dumps(identity):
         raise ModelError(
-            f"the file's env ({name or identity['class']}) cannot be rebuilt from its id alone. Pass the env or "
-            "model as well: load(path, env)."
+            f"the file's env ({name or identity['class']}) cannot be rebuilt from its id alone. Pass the "
+            "env or model as well: load(path, env)."
         )
     options = {key: identity[key] for key in ("reset_options", "restart", "reward_weights", "use_table")}
     return GenerativeModel(make_env(name, **identity["arguments"]), **options)
@@ -84,7 +71,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, (np.ndarray, np.generic)) else _OPAQUE
 
 
-def _with_defaults(identity: dict[str, Any], model: GenerativeModel) -> dict[str, Any]:
+def _without_defaults(identity: dict[str, Any], model: GenerativeModel) -> dict[str, Any]:
     """Spelling out a default does not make another env."""
     parameters = inspect.signature(type(model.unwrapped)).parameters.values()
     defaults = {p.name: p.default for p in parameters if p.default is not p.empty}

@@ -1,7 +1,7 @@
 """Taking control of an env's random numbers.
 
-Generators are reseeded in place, because helpers of an env may hold their own reference to one. Those
-that outlive the env, such as `np.random`, are put back as they were.
+Generators are reseeded in place, because helpers of an env may hold their own reference to one. All but the
+env's `np_random` may have other users, and are put back as they were.
 """
 
 from __future__ import annotations
@@ -9,18 +9,18 @@ from __future__ import annotations
 import random
 import sys
 from collections.abc import Callable, Iterator
-from types import ModuleType
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-Path = tuple[Any, ...]  # a root (the number of a layer, or a module's name), then attribute names or indices
+from cftp_gym.model.attributes import Path, read, search, spelled
+
 Seeder = Callable[[int], None]
 
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-_GLOBALS: list[Path] = [("numpy.random", "mtrand", "_rand"), ("random", "_inst")]
+GLOBALS: dict[Path, str] = {("numpy.random", "mtrand", "_rand"): "np.random", ("random", "_inst"): "random"}
 _MAIN: Path = (0, "_np_random")
-_DEPTH = 3
+_DEPTH = 4
 
 
 def seeder(source: Any, salt: int = 0) -> Seeder:
@@ -48,15 +48,9 @@ class Randomness:
     seed: Seeder
 
     def __init__(self, layers: list[Any]) -> None:
-        """`layers` is the unwrapped env, then its wrappers. Every generator in sight counts, until `narrow`."""
-        self._layers = layers
+        """`layers` is the unwrapped env, then its wrappers. Only `np_random` counts, until `watching`."""
+        self._layers, self.paths = layers, [_MAIN]
         layers[0].np_random  # noqa: B018 (makes the generator if the env has none yet)
-        modules = dict.fromkeys(type(layer).__module__ for layer in layers)
-        found = [path for number, layer in enumerate(layers) for path in _search(layer, (number,), _DEPTH)]
-        found += [
-            p for name in modules if name in sys.modules for p in _search(sys.modules[name], (name,), 1)
-        ]
-        self.paths = list(dict.fromkeys([_MAIN, *_GLOBALS, *found]))
         self._bound: list[Any] = []
         self._saved: list[tuple[Any, Any]] = []
 
@@ -65,34 +59,32 @@ class Randomness:
 
     def __enter__(self) -> None:
         self.refresh()
-        self._saved = [(source, _state(source)) for source in self._outliving]
+        if len(self._sources) > 1:
+            self._saved = [(source, _state(source)) for source in self._sources[1:]]
 
     def __exit__(self, *_: object) -> None:
-        for source, state in self._saved:
-            _restore(source, state)
+        while self._saved:
+            _restore(*self._saved.pop())
 
     @property
     def is_plain(self) -> bool:
         """Whether all noise comes from the env's own `np_random`."""
         self.refresh()
-        return len({id(source) for source in self._bound}) == 1
+        return len(self._sources) == 1
 
     @property
     def global_names(self) -> list[str]:
         """The generators in use that do not belong to the env."""
-        self.refresh()
-        return [str(path[0]) if path in _GLOBALS else ".".join(map(str, path)) for path in self._global_paths]
+        return [GLOBALS.get(path) or spelled([], path) for path in self.paths if isinstance(path[0], str)]
 
     def refresh(self) -> bool:
         """Follow generators that were replaced, and say whether any was."""
-        sources = [self._resolve(path) for path in self.paths]
-        if sources == self._bound:
+        bound = [read(self._layers, path) for path in self.paths]
+        if bound == self._bound:
             return False
-        self._bound = sources
-        distinct = list({id(s): s for s in sources if isinstance(s, _GENERATORS)}.values())
-        seeders = [seeder(source, salt) for salt, source in enumerate(distinct)]
-        self._global_paths = [path for path in self.paths if isinstance(path[0], str)]
-        self._outliving = [s for s in map(self._resolve, self._global_paths) if isinstance(s, _GENERATORS)]
+        self._bound = bound
+        self._sources = list({id(source): source for source in bound if _is_generator(source)}.values())
+        seeders = [seeder(source, salt) for salt, source in enumerate(self._sources)]
 
         def seed_all(key: int) -> None:
             for seed in seeders:
@@ -101,42 +93,46 @@ class Randomness:
         self.seed = seeders[0] if len(seeders) == 1 else seed_all
         return True
 
-    def fingerprints(self) -> dict[Path, str]:
-        sources = {path: self._resolve(path) for path in self.paths}
-        return {path: _fingerprint(s) for path, s in sources.items() if isinstance(s, _GENERATORS)}
+    def marks(self) -> list[Any]:
+        """A value that changes with every draw."""
+        return [_mark(source) for source in self._sources]
 
-    def narrow(self, used: set[Path]) -> None:
-        """Keep only these, and `np_random`: seeding an idle generator would slow every step."""
-        main = self._resolve(_MAIN)
-        self.paths = [path for path in self.paths if path in used or self._resolve(path) is main]
+    def global_marks(self) -> list[Any]:
+        return [_mark(read([], path)) for path in self.paths if isinstance(path[0], str)]
 
-    def _resolve(self, path: Path) -> Any:
-        found = sys.modules.get(path[0]) if isinstance(path[0], str) else self._layers[path[0]]
+    @contextmanager
+    def watching(self, adopt: bool = True) -> Iterator[None]:
+        """Take control of each generator that is drawn from meanwhile, and put the global ones back."""
+        before = {path: (source, _mark(source), _state(source)) for path, source in self._in_sight().items()}
         try:
-            for part in path[1:]:
-                found = found[part] if isinstance(found, (list, tuple, dict)) else getattr(found, part)
-        except (AttributeError, LookupError):
-            return None
-        return found
+            yield
+        finally:
+            for path, source in self._in_sight().items() if adopt else ():
+                if path not in self.paths and before.get(path, ())[:2] != (source, _mark(source)):
+                    self.paths.append(path)
+            for path, (source, _, state) in before.items():
+                if isinstance(path[0], str):
+                    _restore(source, state)
+
+    def _in_sight(self) -> dict[Path, Any]:
+        paths = list(GLOBALS)
+        for number, layer in enumerate(self._layers):
+            paths += search(layer, (number,), _is_generator, _DEPTH)
+            for kind in type(layer).__mro__:
+                paths += [(number, name) for name, value in vars(kind).items() if _is_generator(value)]
+                paths += search(sys.modules.get(kind.__module__), (kind.__module__,), _is_generator, 1)
+        sources = {path: read(self._layers, path) for path in paths}
+        return {path: s for path, s in sources.items() if path in GLOBALS or not global_path(s)}
 
 
-def _search(holder: Any, path: Path, depth: int) -> Iterator[Path]:
-    if isinstance(holder, (list, tuple, dict)):
-        entries = holder.items() if isinstance(holder, dict) else enumerate(holder)
-        parts = list(entries) if len(holder) <= 32 else []
-    else:
-        parts = list(getattr(holder, "__dict__", {}).items())
-        parts += [entry for entry in vars(type(holder)).items() if isinstance(entry[1], _GENERATORS)]
-    for name, part in parts:
-        if isinstance(part, _GENERATORS):
-            if not isinstance(part, random.SystemRandom) and not _is_global(part):
-                yield (*path, name)
-        elif depth > 1 and name != "env" and not isinstance(part, (type, ModuleType, np.ndarray)):
-            yield from _search(part, (*path, name), depth - 1)
+def global_path(source: Any) -> Path | None:
+    """Where `source` lives, if it is the generator behind `np.random` or `random`."""
+    return next((path for path in GLOBALS if read([], path) is source), None)
 
 
-def _is_global(source: Any) -> bool:
-    return source is np.random.mtrand._rand or source is random._inst  # type: ignore[attr-defined]
+def _is_generator(value: Any) -> bool:
+    is_one = isinstance(value, (np.random.Generator, np.random.RandomState, random.Random))
+    return is_one and not isinstance(value, random.SystemRandom)
 
 
 def _state(source: Any) -> Any:
@@ -156,8 +152,9 @@ def _restore(source: Any, state: Any) -> None:
         source.bit_generator.state = state
 
 
-def _fingerprint(source: Any) -> str:
+def _mark(source: Any) -> Any:
     state = _state(source)
     if not isinstance(state, dict):
-        return str(hash(state))
-    return str([part.tobytes() if isinstance(part, np.ndarray) else part for part in state["state"].values()])
+        return state
+    parts = (*state["state"].values(), state.get("has_uint32"), state.get("buffer_pos"))
+    return [part.tobytes() if isinstance(part, np.ndarray) else part for part in parts]

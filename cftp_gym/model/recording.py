@@ -3,25 +3,41 @@
 from __future__ import annotations
 
 import copy
+import hashlib
 import time
-from collections import deque
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cftp_gym import noise
+from cftp_gym.errors import ModelError
 from cftp_gym.model.adapters import StateAccess
+from cftp_gym.model.attributes import Snapshot, restore, snapshot, watchable
 from cftp_gym.model.driver import Driver
-from cftp_gym.model.randomness import Path
-from cftp_gym.spaces import freeze
+from cftp_gym.model.findings import FaultyModel, Finding, recipe
+from cftp_gym.spaces import brief, freeze
 
-Attribute = tuple[int, str]  # the number of a layer (0 is the unwrapped env) and a name
-Snapshot = dict[Attribute, Any]
+_LARGE = 1024
+_PATIENCE = 4  # an env that waits, or a busy machine, gets this many times the CPU seconds on the clock
 
-_SCALARS = (bool, int, float, str, type(None), np.generic)
-_LEAST_STEPS = 150
+
+@dataclass(frozen=True)
+class Effort:
+    """At most `steps` steps, and fewer where they take over `seconds`."""
+
+    steps: int
+    seconds: float
+    least: int = 30
+
+    def keys(self, rng: np.random.Generator) -> Iterator[int]:
+        """One key per step."""
+        cpu, clock = time.process_time() + self.seconds, time.monotonic() + _PATIENCE * self.seconds
+        for step, key in enumerate(noise.fresh_keys(rng, self.steps).tolist()):
+            if step >= self.least and (time.process_time() > cpu or time.monotonic() > clock):
+                return
+            yield key
 
 
 @dataclass(frozen=True)
@@ -36,89 +52,122 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Record:
+class Step:
     state: Hashable
+    action: int
+    key: int
+
+
+@dataclass(frozen=True)
+class Record(Step):
+    """A step as it happened, with what the env held and showed before it."""
+
     observation: Any
     mask: Hashable
     attributes: Snapshot
-    action: int
-    key: int
     outcome: Outcome
-    after_reset: bool
+    reset_key: int | None  # of the reset that led to `state`, if one did
 
 
-def observe_step(driver: Driver, access: StateAccess, action: int, key: int) -> tuple[Outcome, Any, bool]:
-    """Step from where the env stands: the outcome, the observation as given, and whether it truncated."""
-    observation, reward, terminated, truncated, info = driver.step(action, key)
-    if terminated:
-        return Outcome(freeze(reward), True), observation, truncated
-    shown = freeze(observation), freeze(driver.mask(observation, info))
-    return Outcome(freeze(reward), False, freeze(access.get(driver.u)), *shown), observation, truncated
-
-
-def record(driver: Driver, access: StateAccess, steps: int, seconds: float) -> list[Record]:
-    """Up to `steps` steps of random play, in which the state is never set.
+def record(driver: Driver, access: StateAccess, effort: Effort) -> tuple[StateAccess, list[Record]]:
+    """Random play, in which the state is never set; and the access, made to speak in hashable states.
 
     Long stretches let clocks run, and short ones show what a reset redraws.
     """
-    rng, records = np.random.default_rng(0), list[Record]()
-    deadline, ended = time.monotonic() + seconds, True
-    for step, (key, reset_key) in enumerate(noise.fresh_keys(rng, 2 * steps).reshape(-1, 2).tolist()):
-        if step >= _LEAST_STEPS and time.monotonic() > deadline:
-            break
-        ended = ended or (step % 500 < 60 and step % 5 == 0)
-        if ended:
+    rng, records, examples, ended = np.random.default_rng(0), list[Record](), list[Any](), True
+    for turn, key in enumerate(effort.keys(rng)):
+        reset_key = key ^ noise.RESET_KEY if ended or (turn % 300 < 40 and turn % 4 == 0) else None
+        if reset_key is not None:
             observation, info = driver.reset(reset_key)
             mask = freeze(driver.mask(observation, info))
-        for name, value in access.pinned.items():
-            setattr(driver.u, name, value)
-        action = driver.random_action(None if mask is None else np.array(mask), rng)
-        before = freeze(access.get(driver.u)), copy.deepcopy(observation), mask, snapshot(driver)
-        outcome, observation, truncated = observe_step(driver, access, action, key)
-        records.append(Record(*before, action, key, outcome, ended))
+        if turn in (0, 1, 25):  # some attributes appear only once the env has run
+            paths = watchable(driver.layers)
+        restore(driver.layers, access.pinned)
+        state, raw = _read_state(driver, access)
+        if len(examples) < 100 and not _is_plain(raw):
+            examples.append(copy.deepcopy(raw))
+        step = Step(state, random_action(driver, mask, rng), key)
+        before = kept(observation), mask, snapshot(driver.layers, paths)
+        try:
+            outcome, observation, truncated = _observe(driver, access, step)
+        except Exception as error:
+            raise step_error(driver, step, error) from error
+        records.append(Record(state, step.action, key, *before, outcome, reset_key))
         ended, mask = outcome.terminated or truncated, outcome.mask
-    return records
+    return access.hashable(examples), records
 
 
-def drop_idle_generators(driver: Driver, access: StateAccess, records: list[Record]) -> None:
-    """Stop seeding the generators that none of these steps, and no reset, draws from."""
-    randomness, used = driver.randomness, set[Path]()
-    with driver:
-        for first in range(0, len(records), 100):
-            driver.reset(first)
-            randomness.seed(first)
-            before = randomness.fingerprints()
-            for step in records[first : first + 100]:
-                access.set(driver.u, step.state)
-                driver.top.step(driver.actions.value(step.action))
-            driver.top.reset(options=driver.reset_options)
-            used |= {path for path, mark in randomness.fingerprints().items() if before.get(path) != mark}
-            randomness.refresh()
-    randomness.narrow(used)
+def replay(driver: Driver, access: StateAccess, step: Step, attributes: Snapshot) -> Outcome | str:
+    """The outcome of a step from its set state and these attributes, or the error that it raised."""
+    try:
+        access.set(driver.u, step.state)
+        restore(driver.layers, attributes)
+        outcome = _observe(driver, access, step)[0]
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    if outcome.terminated:  # as in a query, an env that has ended is reset before its next step
+        driver.reset(step.key ^ noise.RESET_KEY)
+    return outcome
 
 
-def snapshot(driver: Driver) -> Snapshot:
-    """Copies of the small, plain attributes of the env and its wrappers: where state could be hiding."""
-    found: Snapshot = {}
-    for number, layer in enumerate((driver.u, *driver.bypass.active)):
-        for name, value in vars(layer).items():
-            if isinstance(value, _SCALARS):
-                found[number, name] = value
-            elif _is_small(value):
-                found[number, name] = copy.copy(value)
-    found.pop((0, "_np_random_seed"), None)
-    return found
+def random_action(driver: Driver, mask: Any, rng: np.random.Generator) -> int:
+    allowed = range(driver.actions.n) if mask is None else np.flatnonzero(mask)
+    return int(allowed[int(rng.random() * len(allowed))])
 
 
-def restore(driver: Driver, attributes: Snapshot) -> None:
-    layers = (driver.u, *driver.bypass.active)
-    for (number, name), value in attributes.items():
-        vars(layers[number])[name] = copy.copy(value)
+def step_error(driver: Driver, step: Step, error: Exception) -> FaultyModel:
+    message = (
+        f"step() failed in state {brief(step.state)}, action {driver.actions.label(step.action)}: "
+        f"{type(error).__name__}: {str(error).rstrip('.')}."
+    )
+    fix = (
+        ""
+        if isinstance(error, ModelError)
+        else "If the action is not allowed there, give the env an action_masks() method."
+    )
+    return FaultyModel(Finding("step", message, fix, step.state, driver.actions.value(step.action)))
 
 
-def _is_small(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.size <= 64 and value.dtype.kind in "biuf"
-    if not isinstance(value, (list, tuple, deque)) or len(value) > 64:
-        return False
-    return all(isinstance(part, _SCALARS) for part in value)
+def glimpse(observation: Any) -> Hashable:
+    """The observation frozen, with a digest in place of each large array, such as an image."""
+    if isinstance(observation, np.ndarray) and observation.size > _LARGE:
+        return hashlib.sha256(observation.tobytes()).hexdigest()[:16]
+    if type(observation) is dict:
+        observation = {key: glimpse(part) for key, part in observation.items()}
+    return freeze(observation)
+
+
+def kept(observation: Any) -> Any:
+    """A copy, since an env may go on to change the array that it returned."""
+    if isinstance(observation, (int, str, np.generic)):
+        return observation
+    if isinstance(observation, np.ndarray):
+        return observation.copy()
+    if type(observation) is tuple:
+        return tuple(map(kept, observation))
+    if type(observation) is dict:
+        return {key: kept(part) for key, part in observation.items()}
+    return copy.deepcopy(observation)
+
+
+def _observe(driver: Driver, access: StateAccess, step: Step) -> tuple[Outcome, Any, bool]:
+    """Step from where the env stands: the outcome, the observation as given, and whether it truncated."""
+    observation, reward, terminated, truncated, info = driver.step(step.action, step.key)
+    if terminated:
+        return Outcome(freeze(reward), True), observation, truncated
+    shown = glimpse(observation), freeze(driver.mask(observation, info))
+    return Outcome(freeze(reward), False, freeze(access.get(driver.u)), *shown), observation, truncated
+
+
+def _read_state(driver: Driver, access: StateAccess) -> tuple[Hashable, Any]:
+    try:
+        raw = access.get(driver.u)
+        hash(state := freeze(raw))
+    except Exception as error:
+        message = f"the state cannot be read with {access.origin} ({type(error).__name__}: {error})."
+        raise FaultyModel(Finding("no-state", message, recipe([]))) from error
+    return state, raw
+
+
+def _is_plain(value: Any) -> bool:
+    return all(map(_is_plain, value)) if type(value) is tuple else freeze(value) is value

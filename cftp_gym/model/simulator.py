@@ -12,7 +12,7 @@ import numpy as np
 
 from cftp_gym import noise
 from cftp_gym.errors import ModelError
-from cftp_gym.spaces import Array, StateSpace
+from cftp_gym.spaces import Array, StateSpace, space_size
 from cftp_gym.tabular.mdp import TabularMDP
 
 
@@ -26,7 +26,7 @@ class Order:
 
     def precedes(self, lower: Array, upper: Array) -> Array:
         ordered = self.coordinates(lower) <= self.coordinates(upper)
-        return ordered if ordered.ndim == 1 else ordered.all(axis=1)
+        return ordered if ordered.ndim == 1 else np.asarray(ordered.all(axis=1))
 
     @property
     def n_states(self) -> int:
@@ -45,6 +45,7 @@ class Simulator(StateSpace):
     order: Order | None = None
     mdp: TabularMDP | None = None  # set where the compiled engine applies
     width = 1024  # walkers per batch that make the overhead of a batch negligible
+    survey_steps = 20_000_000  # the most that listing the states may take
     notes: tuple[str, ...] = ()  # what every result on this model must say
 
     @abstractmethod
@@ -74,6 +75,18 @@ class Simulator(StateSpace):
         landed, rewards = self.advance(batch, actions, keys, fresh)
         self.calls += len(batch)
         return landed, self.scalar(rewards)
+
+    def pack_unobserved(self, states: Sequence[Hashable]) -> Array:
+        """`pack`, for a batch whose observations will not be asked for, and so need not be known."""
+        return self.pack(states)
+
+    def scout(self, batch: Array, actions: Array, keys: Array) -> tuple[Array, Array]:
+        """Next states, uncounted, and whether chance may have had a part in each."""
+        return self.advance(batch, actions, keys, fresh=True)[0], np.ones(len(batch), bool)
+
+    def fits_in(self, n_states: int) -> bool:
+        """Whether the spaces alone show that there are at most this many states."""
+        return space_size(self.observation_space) <= n_states
 
     def scalar(self, rewards: Array) -> Array:
         """Raw rewards, weighted. With no weights a vector counts as 0, for callers that need only states."""

@@ -8,14 +8,18 @@ from __future__ import annotations
 
 import io
 import pickle
+import random
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 import gymnasium as gym
+import numpy as np
 
 from cftp_gym.errors import ModelError
+from cftp_gym.model.attributes import read
 from cftp_gym.model.driver import Driver
-from cftp_gym.model.verify import replay
+from cftp_gym.model.randomness import global_path
+from cftp_gym.model.recording import replay
 
 if TYPE_CHECKING:
     from cftp_gym.model.env_simulator import EnvSimulator
@@ -32,6 +36,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             skipped = self.skipped if obj is self.root else ()
             state = {name: value for name, value in vars(obj).items() if name not in skipped}
             return _blank, (type(obj),), state, None, None, _fill
+        if isinstance(obj, (np.random.RandomState, random.Random)) and (path := global_path(obj)):
+            return read, ([], path)  # the worker's own, which is the one that we seed there
         return super().reducer_override(obj)
 
 
@@ -67,7 +73,8 @@ def unship(data: bytes, recipe: Any) -> EnvSimulator:
     if recipe is not None:
         spec, reset_options, generators = recipe
         simulator.driver = Driver(gym.make(spec), reset_options)
-        simulator.driver.randomness.narrow(set(generators))
+        simulator.driver.randomness.paths = generators
+        simulator.driver.settled(lambda: None)
     with simulator.driver:
         for step in simulator.witnesses:
             if replay(simulator.driver, simulator.access, step, {}) != step.outcome:

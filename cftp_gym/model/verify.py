@@ -1,223 +1,210 @@
 """Proof by replay that getting and setting the state loses nothing.
 
-Each recorded step is taken again, out of order and with the same random numbers, after the env's other
-attributes have been scrambled and its clocks wound far forward. Any difference shows hidden state.
+First each step of a natural run is taken again, out of order and with the same random numbers. Then a
+search goes on to states that random play seldom reaches, and takes each step twice, with different values
+in the attributes that `set_state` leaves alone and with counters wound far on. Any difference shows hidden
+state.
 """
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from itertools import pairwise
-from numbers import Real
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
 from cftp_gym.model.adapters import StateAccess
+from cftp_gym.model.attributes import Snapshot, restore, snapshot, spelled
+from cftp_gym.model.diagnosis import CONTINUOUS, Habits, bad_value, differ, explain, is_continuous
 from cftp_gym.model.driver import Driver
-from cftp_gym.model.findings import FaultyModel, Finding
-from cftp_gym.model.recording import Attribute, Outcome, Record, Snapshot, observe_step, record, restore
-from cftp_gym.spaces import freeze
+from cftp_gym.model.findings import FaultyModel, Finding, recipe
+from cftp_gym.model.recording import Effort, Outcome, Record, Step, glimpse, record, replay
+from cftp_gym.spaces import brief, freeze
 
-QUICK = (1500, 0.1)  # most steps, and seconds after which to stop early
-THOROUGH = (30_000, 4.0)
+GLANCE = Effort(32, 0.0, 32)  # for envs whose state we get and set ourselves
+QUICK = Effort(1000, 0.08)
+THOROUGH = Effort(20_000, 1.5)
 
-_FAR_FUTURE = 1_000_003
-_CONTINUOUS = (
-    "the env's state is continuous, so two walkers would never meet. Only discrete states work: round the "
-    "state itself to a grid inside step(), and not just the observation."
-)
+_FAR = 1_000_003
+_ACTIONS_TRIED = 8  # per state of the search
 
 
-def choose_access(
-    driver: Driver, options: Iterable[StateAccess], finite: bool
-) -> tuple[StateAccess, list[Record]]:
-    """The first way to the state that passes, with its recording. `finite` says the states were declared."""
+@dataclass(frozen=True)
+class Evidence:
+    """A way to the state that has passed, and what was seen meanwhile."""
+
+    access: StateAccess
+    records: list[Record]
+    shown: dict[Hashable, tuple[Hashable, Any]]  # each state's observation and mask, frozen
+
+
+def choose_access(driver: Driver, options: Iterable[StateAccess], effort: Effort, finite: bool) -> Evidence:
+    """The first way to the state that passes. `finite` says that the states were declared."""
     faults = []
     for option in options:
-        with driver:
-            driver.reset(0)
-            access = _usable(option, driver)
-            records = record(driver, access, *QUICK)
-        _refuse_bad_rewards(driver, records)
-        if not finite and _is_continuous([r.state for r in records]):
-            raise FaultyModel(Finding("continuous", _CONTINUOUS, ""))
-        fault = find_fault(driver, access, records)
-        if fault is None:
-            return access, records
-        faults.append(fault)
-    raise FaultyModel(faults[0] if faults else _no_access(driver))
+        result = driver.settled(partial(_examine, driver, option, effort, finite))
+        if isinstance(result, Evidence):
+            return result
+        faults.append(result)
+    raise faults[0] if faults else FaultyModel(driver.settled(partial(_no_access, driver)))
 
 
-def find_fault(driver: Driver, access: StateAccess, records: list[Record]) -> Finding | None:
-    changing = _changing(records)
-    clocks = _clocks(records, changing)
-    rng = np.random.default_rng(0)
-    with driver:
-        for turn, place in enumerate(rng.permutation(len(records)).tolist()):
-            other = records[int(rng.random() * len(records))].attributes
-            scrambled = {name: other[name] for name in changing if name in other}
-            trials = [scrambled]
-            if clocks:
-                trials.append(scrambled | {name: other[name] + _FAR_FUTURE + turn for name in clocks})
-            for trial in trials:
-                replayed = replay(driver, access, records[place], trial)
-                if replayed != records[place].outcome:
-                    return _diagnose(driver, access, records[place], trial, replayed, clocks)
-    return _observation_fault(records)
-
-
-def replay(driver: Driver, access: StateAccess, step: Record, attributes: Snapshot) -> Outcome | str:
-    """The outcome of a recorded step taken again, or the error that it raised."""
+def _examine(driver: Driver, option: StateAccess, effort: Effort, finite: bool) -> Evidence | FaultyModel:
     try:
-        restore(driver, attributes)
-        access.set(driver.u, step.state)
-        return observe_step(driver, access, step.action, step.key)[0]
-    except Exception as error:
-        return f"{type(error).__name__}: {error}"
+        trial = _Trial(driver, option, effort, finite)
+        try:
+            return trial.run()
+        except FaultyModel:
+            pinned = {} if option.pinned else trial.pinned_clocks()
+            if not pinned:
+                raise
+        held = ", ".join(f"{spelled(driver.layers, path)} at {value}" for path, value in pinned.items())
+        note = f"set_state holds the clock {held}, so this is the task in which it never moves on."
+        return _Trial(driver, replace(option, pinned=pinned, note=note), effort, finite).run()
+    except FaultyModel as fault:
+        # Returned, since the cause may be a generator that `settled` has yet to take control of.
+        return fault
 
 
-def _usable(option: StateAccess, driver: Driver) -> StateAccess:
-    try:
-        access = option.hashable(driver.u)
-        hash(access.get(driver.u))
-    except Exception as error:
-        message = f"the state cannot be read with {option.origin} ({type(error).__name__}: {error})."
-        raise FaultyModel(Finding("no-state", message, _recipe([]))) from error
-    return access
+class _Trial:
+    def __init__(self, driver: Driver, option: StateAccess, effort: Effort, finite: bool) -> None:
+        self._driver, self._effort, self._rng = driver, effort, np.random.default_rng(1)
+        self._access, self._records = record(driver, option, effort)
+        self._habits = Habits(self._records)
+        self._shown: dict[Hashable, tuple[Hashable, Any]] = {}
+        for step in self._records:
+            self._refuse_bad_values(step, step.outcome)
+        if not finite and is_continuous([step.state for step in self._records]):
+            raise FaultyModel(CONTINUOUS)
+
+    def run(self) -> Evidence:
+        self._replay_steps()
+        self._refuse_restored_noise()
+        for step in self._records:
+            self._note(step.state, glimpse(step.observation), step.mask)
+        self._search()
+        return Evidence(self._access, self._records, self._shown)
+
+    def pinned_clocks(self) -> Snapshot:
+        """The clocks that `set_state` puts back to one value, whatever the state."""
+        values = []
+        for step in self._records[-20:]:
+            if isinstance(replay(self._driver, self._access, step, {}), str):
+                return {}
+            self._access.set(self._driver.u, step.state)
+            values.append(snapshot(self._driver.layers, self._habits.clocks))
+        first = self._records[0].attributes
+        return {
+            p: first[p]
+            for p in self._habits.clocks
+            if p in first and all(v.get(p) == first[p] for v in values)
+        }
+
+    def _replay_steps(self) -> None:
+        driver, records, changing = self._driver, self._records, self._habits.changing
+        starts = [step for step in records if step.reset_key is not None]
+        for turn, place in enumerate(self._rng.permutation(len(records)).tolist()):
+            if turn % 8 == 4:
+                self._replay_reset(starts[turn // 8 % len(starts)])
+            step, before = records[place], snapshot(driver.layers, changing)
+            self._set(step.state)
+            held = snapshot(driver.layers, changing)
+            self._habits.written.update(path for path in held if differ(held[path], before.get(path)))
+            replayed = replay(driver, self._access, step, {})
+            if replayed != step.outcome:
+                trials = (step.attributes, step.outcome), (held, replayed)
+                raise FaultyModel(explain(driver, self._access, self._habits, step, *trials))
+
+    def _replay_reset(self, start: Record) -> None:
+        self._driver.reset(start.reset_key or 0)
+        restore(self._driver.layers, self._access.pinned)
+        state = freeze(self._access.get(self._driver.u))
+        if state != start.state:
+            message = (
+                f"a reset does not repeat: the same random numbers gave state {brief(start.state)}, then "
+                f"{brief(state)}."
+            )
+            fix = "Draw the start from self.np_random alone, and let it depend on nothing that went before."
+            raise FaultyModel(Finding("reset", message, fix, start.state))
+
+    def _set(self, state: Hashable) -> None:
+        try:
+            self._access.set(self._driver.u, state)
+        except Exception as error:
+            message = (
+                f"the state cannot be set: {self._access.origin} failed on state {brief(state)} "
+                f"({type(error).__name__}: {error})."
+            )
+            raise FaultyModel(Finding("no-state", message, recipe([]), state)) from error
+
+    def _refuse_restored_noise(self) -> None:
+        randomness, marks = self._driver.randomness, []
+        for key in (1, 2):
+            randomness.seed(key)
+            self._set(self._records[-1].state)
+            marks.append(randomness.marks())
+        if randomness.refresh() or any(one == other for one, other in zip(*marks, strict=True)):
+            message = "set_state reseeds or restores a random generator, so all queries would draw alike."
+            raise FaultyModel(Finding("noise", message, "Leave generators out of the state."))
+
+    def _search(self) -> None:
+        """Depth first, so that a few steps get far from the start."""
+        driver, records, rng = self._driver, self._records, self._rng
+        loose = [path for path in self._habits.changing if path not in self._habits.written]
+        original, waiting, actions = snapshot(driver.layers, loose), list(self._shown), list[int]()
+        for key in self._effort.keys(rng):
+            if not actions:
+                waiting = waiting or list(self._shown)
+                state = waiting.pop()
+                mask = self._shown[state][1]
+                allowed = rng.permutation(driver.actions.n if mask is None else np.flatnonzero(mask))
+                actions = allowed[:_ACTIONS_TRIED].tolist()
+            step = Step(state, actions.pop(), key)
+            one, other = (records[(key >> shift) % len(records)].attributes for shift in (0, 32))
+            one, other = ({path: held[path] for path in loose if path in held} for held in (one, other))
+            for path in self._habits.counters.keys() & other.keys() if key & 1 << 31 else ():
+                other[path] = _wound(other[path], self._habits.counters[path], key)
+            outcome, again = (replay(driver, self._access, step, held) for held in (one, other))
+            if isinstance(outcome, Outcome):
+                self._refuse_bad_values(step, outcome)
+            if again != outcome:
+                raise FaultyModel(
+                    explain(driver, self._access, self._habits, step, (one, outcome), (other, again))
+                )
+            if isinstance(outcome, Outcome) and not outcome.terminated:
+                waiting += [outcome.state] * (outcome.state not in self._shown)
+                self._note(outcome.state, outcome.observation, outcome.mask)
+        restore(driver.layers, original)
+
+    def _note(self, state: Hashable, observation: Hashable, mask: Any) -> None:
+        known = self._shown.setdefault(state, (observation, mask))
+        if known != (observation, mask):
+            what, ways = (
+                ("observation", (known[0], observation)) if known[1] == mask else ("mask", (known[1], mask))
+            )
+            message = (
+                f"state {brief(state)} was shown with {what} {brief(ways[0])} and with {brief(ways[1])}, so "
+                "a policy would depend on something that is left out of the state."
+            )
+            fix = f"Make the {what} part of the state, in get_state and set_state."
+            raise FaultyModel(Finding("hidden-state", message, fix, state))
+
+    def _refuse_bad_values(self, step: Step, outcome: Outcome) -> None:
+        if fault := bad_value(self._driver, step, outcome):
+            raise FaultyModel(fault)
 
 
-def _diagnose(
-    driver: Driver,
-    access: StateAccess,
-    step: Record,
-    trial: Snapshot,
-    replayed: Outcome | str,
-    clocks: set[Attribute],
-) -> Finding:
-    own = {name: step.attributes[name] for name in trial if name in step.attributes}
-    explained = all(replay(driver, access, step, own) == step.outcome for _ in range(8))
-    culprits = [
-        n for n in own if explained and replay(driver, access, step, own | {n: trial[n]}) != step.outcome
-    ]
-    action = driver.actions.value(step.action)
-    shown = (
-        f"In state {step.state!r}, action {driver.actions.label(step.action)} gave {_told(step.outcome)}; after "
-        f"setting that state with {access.origin}, the same random numbers gave {_told(replayed)}."
-    )
-    names = ", ".join(f"u.{name}" for _, name in culprits)
-    if any(layer for layer, _ in culprits):
-        layer, name = max(culprits)
-        kind, fix = "stateful-wrapper", "Remove the wrapper, or move what it remembers into the env's state."
-        cause = (
-            f"{type(driver.bypass.active[layer - 1]).__name__} is a stateful wrapper: it remembers {name}."
-        )
-    elif culprits and clocks.issuperset(culprits):
-        same_reward = isinstance(replayed, str) or replayed.reward == step.outcome.reward
-        kind, cause = "clock", f"the {'step' if same_reward else 'reward'} depends on a clock, {names}."
-        fix = "If the clock is part of the task, add it to get_state and set_state; if not, zero it in set_state."
-    elif culprits:
-        kind, cause = "hidden-state", f"the state is incomplete: {names} is left out."
-        fix = _recipe([name for layer, name in own if not layer and (0, name) not in clocks])
-    else:
-        kind, cause = "hidden-state", "the state cannot be set: a step does not repeat."
-        fix = (
-            "Either part of the state is left out, in the env or in a wrapper, or the env draws random numbers "
-            f"from somewhere other than self.np_random. {_recipe([])}"
-        )
-    return Finding(kind, f"{cause} {shown}", fix, step.state, action)
-
-
-def _told(outcome: Outcome | str) -> str:
-    if isinstance(outcome, str):
-        return outcome
-    if outcome.terminated:
-        return f"reward {outcome.reward} and the end of the episode"
-    seen = "" if outcome.observation == outcome.state else f" (observation {str(outcome.observation)[:60]})"
-    return f"reward {outcome.reward} and state {str(outcome.state)[:120]}{seen}"
-
-
-def _recipe(names: list[str]) -> str:
-    fields = ", ".join(f"u.{name}" for name in names or ["stock", "backlog"])
-    return (
-        "Write two functions that cover all that step() reads, such as\n"
-        f"    def get_state(u): return {fields}\n"
-        f"    def set_state(u, state): {fields} = state\n"
-        "and pass them as GenerativeModel(env, get_state=get_state, set_state=set_state), or make them methods "
-        "of the env."
-    )
+def _wound(value: Any, direction: int, key: int) -> Any:
+    """A counter much later. One that counts down is also tried at its last tick, where envs test equality."""
+    plain = np.asarray(value).item()
+    return type(plain)(1) if direction < 0 and key & 1 << 30 else plain + direction * (_FAR + key % 1000)
 
 
 def _no_access(driver: Driver) -> Finding:
-    with driver:
-        records = record(driver, StateAccess("nothing", lambda u: None, lambda u, state: None), *QUICK)
-    is_box = isinstance(driver.u.observation_space, spaces.Box)
-    if is_box and _is_continuous([freeze(r.observation) for r in records]):
-        return Finding("continuous", _CONTINUOUS, "")
-    changing = _changing(records)
-    names = [name for layer, name in sorted(changing - _clocks(records, changing)) if not layer]
-    return Finding(
-        "no-state", f"the state of {type(driver.u).__name__} cannot be set: none was found.", _recipe(names)
-    )
-
-
-def _changing(records: list[Record]) -> set[Attribute]:
-    first = records[0].attributes
-    names = {name for step in records for name in step.attributes}
-    return {
-        name
-        for name in names
-        if name not in first or any(_differ(step.attributes.get(name), first[name]) for step in records)
-    }
-
-
-def _differ(one: Any, other: Any) -> bool:
-    return one is not other and freeze(one) != freeze(other)
-
-
-def _clocks(records: list[Record], changing: set[Attribute]) -> set[Attribute]:
-    """Numbers that rise at most steps of an episode, and never fall."""
-    runs = [(a, b) for a, b in pairwise(records) if not b.after_reset]
-    found = set()
-    for name in changing:
-        values = [step.attributes.get(name) for step in records]
-        if all(isinstance(value, Real) and not isinstance(value, bool) for value in values):
-            changes = np.array([b.attributes[name] - a.attributes[name] for a, b in runs], float)
-            if len(changes) and changes.min() >= 0 and (changes > 0).mean() > 0.9:
-                found.add(name)
-    return found
-
-
-def _observation_fault(records: list[Record]) -> Finding | None:
-    seen: dict[Hashable, Hashable] = {}
-    for step in records:
-        shown = freeze(step.observation), step.mask
-        if seen.setdefault(step.state, shown) != shown:
-            message = (
-                f"state {step.state!r} was shown in two ways, {str(seen[step.state])[:80]} and {str(shown)[:80]} "
-                "(observation, mask), so a policy would depend on something that is left out of the state."
-            )
-            return Finding("hidden-state", message, "Add it to get_state and set_state.", step.state)
-    return None
-
-
-def _refuse_bad_rewards(driver: Driver, records: list[Record]) -> None:
-    for step in records:
-        reward = np.asarray(step.outcome.reward)
-        if reward.dtype.kind not in "biuf" or not np.isfinite(reward).all():
-            action = driver.actions.label(step.action)
-            message = f"the env paid {step.outcome.reward} in state {step.state!r}, action {action}."
-            fix = "A reward must be a finite number, not NaN or infinite."
-            raise FaultyModel(Finding("reward", message, fix, step.state, driver.actions.value(step.action)))
-
-
-def _is_continuous(states: list[Hashable]) -> bool:
-    fractional = [state for state in states if _has_fraction(state)]
-    return len(fractional) > len(states) / 2 and len(set(fractional)) > 0.9 * len(fractional)
-
-
-def _has_fraction(state: Any) -> bool:
-    if isinstance(state, tuple):
-        return any(map(_has_fraction, state))
-    return isinstance(state, float) and round(state, 3) != state
+    _, records = record(driver, StateAccess("nothing", lambda u: None, lambda u, state: None), QUICK)
+    if is_continuous([freeze(step.observation) for step in records]):
+        return CONTINUOUS
+    message = f"the state of {type(driver.u).__name__} cannot be set: none was found."
+    return Finding("no-state", message, recipe(Habits(records).likely_state(driver)))

@@ -1,0 +1,135 @@
+"""A thorough check of a model, with a report that a person can act on."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from cftp_gym.errors import ModelError
+from cftp_gym.model.batch import BatchEnv
+from cftp_gym.model.env_simulator import EnvSimulator
+from cftp_gym.model.findings import FaultyModel, Finding
+from cftp_gym.model.generative import GenerativeModel, as_env, as_model
+from cftp_gym.model.purity import refuse_impure
+from cftp_gym.model.recording import replay
+from cftp_gym.model.structure import structure_findings
+from cftp_gym.model.verify import THOROUGH, Evidence, choose_access
+from cftp_gym.spaces import brief
+
+_BATCH_TICKS = 300
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """What `check_model` found: problems first, then notes. `summary` says how the model is run."""
+
+    name: str
+    summary: str
+    findings: tuple[Finding, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether there is no problem. Notes do not count."""
+        return not any(finding.is_problem for finding in self.findings)
+
+    def __repr__(self) -> str:
+        problems = sum(finding.is_problem for finding in self.findings)
+        verdict = "ok" if self.ok else f"{problems} problem{'s' * (problems > 1)}"
+        lines = [f"{self.name}: {verdict}", *_indented(self.summary)]
+        for finding in self.findings:
+            lines += ["", f"{'Problem' if finding.is_problem else 'Note'} ({finding.kind})"]
+            lines += _indented(finding.message[:1].upper() + finding.message[1:]) + _indented(finding.fix)
+        return "\n".join(lines)
+
+
+def check_model(model: Any, **model_kwargs: Any) -> Report:
+    """Look for all that would make a model's answers wrong, for longer than building it does.
+
+    `model` is a `GenerativeModel`, or an env, an id or a table, with any arguments for `GenerativeModel`.
+    A model that cannot be built gives a report and not an error.
+    """
+    env = model if isinstance(model, GenerativeModel) and not model_kwargs else as_env(model)
+    name = env.spec.id if env.spec else type(env.unwrapped).__name__
+    findings, summary = list[Finding](), "No model can be built on this env as it stands."
+    try:
+        model = GenerativeModel(env, **model_kwargs) if model_kwargs else as_model(env)
+        summary = _summary(model)
+        for finding in _examine(model):
+            findings.append(finding)
+    except FaultyModel as fault:
+        findings.append(fault.finding)
+    except ModelError as error:
+        findings.append(Finding("model", str(error), ""))
+    return Report(name, summary, tuple(sorted(findings, key=lambda finding: not finding.is_problem)))
+
+
+def _examine(model: GenerativeModel) -> Iterator[Finding]:
+    stepped = model.simulators.stepped
+    driver, access = stepped.driver, stepped.access
+    yield from model.simulators.findings
+    for note in model.simulator.notes:
+        yield Finding("clock" if note == access.note else "caveat", note, "", is_problem=False)
+    if isinstance(driver.u, BatchEnv):
+        with driver.randomness.watching(adopt=False):
+            refuse_impure(driver.u, _BATCH_TICKS)
+    if not model.simulators.is_own:
+        evidence = choose_access(driver, [access], THOROUGH, finite=stepped.declared is not None)
+        yield from _global_noise(stepped, evidence)
+        yield from _hidden_from_policies(evidence)
+    yield from structure_findings(model.simulator)
+
+
+def _global_noise(stepped: EnvSimulator, evidence: Evidence) -> Iterator[Finding]:
+    driver, randomness = stepped.driver, stepped.driver.randomness
+    if not randomness.global_names:
+        return
+    where, state, action = "", None, None
+    with driver:
+        for step in evidence.records:
+            randomness.seed(step.key)
+            before = randomness.global_marks()
+            if not step.outcome.terminated:
+                replay(driver, stepped.access, step, {})
+            if randomness.global_marks() != before:
+                state, action = step.state, driver.actions.value(step.action)
+                where = f", as in state {brief(state)}, action {driver.actions.label(step.action)}"
+                break
+    message = f"the env draws from the global generator {' and '.join(randomness.global_names)}{where}."
+    fix = (
+        "Draw from self.np_random. Until then each query seeds the global one and puts it back, which is "
+        "slower, and wrong if another thread draws from it."
+    )
+    yield Finding("noise", message, fix, state, action)
+
+
+def _hidden_from_policies(evidence: Evidence) -> Iterator[Finding]:
+    owners: dict[Hashable, Hashable] = {}
+    for state, (observation, _) in evidence.shown.items():
+        if (other := owners.setdefault(observation, state)) != state:
+            message = (
+                f"the state holds more than the observation: states {brief(other)} and {brief(state)} look "
+                "the same."
+            )
+            fix = (
+                "Functions and networks see only the observation. Arrays, dicts, tabular agents and solve() "
+                "see the whole state, and so may earn more than any policy on observations can."
+            )
+            yield Finding("partial-observation", message, fix, state, is_problem=False)
+            return
+
+
+def _summary(model: GenerativeModel) -> str:
+    simulators, mdp = model.simulators, model.mdp
+    if mdp is not None:
+        route = f"a table of {mdp.n_states:,} states"
+    else:
+        route = "env.step" if model.simulator is simulators.stepped else "the env's own dynamics, in batches"
+    return f"Queries go through {route}. The state comes from {simulators.stepped.access.origin}."
+
+
+def _indented(text: str) -> list[str]:
+    return [
+        part for line in text.splitlines() for part in textwrap.wrap(f"  {line}", 100, subsequent_indent="  ")
+    ]
