@@ -1,0 +1,140 @@
+"""The bank's hash table, and compiled coupling from the past over the entries that it holds.
+
+A *cell* is one row of one copy. Its entry for a state and an action is filed under the code
+`cell * n_pairs + state * n_actions + action`, and the reward, where it is kept, under minus that code. All
+of a cell's chance is a function of the bank's key and the cell's number, so none needs storing. Saved banks
+rely on these streams and on `SHARED`: to change either is to change the file format.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cftp_gym.jit import inlined, kernel
+from cftp_gym.spaces import Array
+
+MISSING = -1
+SHARED = 0.8  # of the rows; fixed, as a pilot on the first policy would make answers depend on their order
+PROBE_CELLS = 20_000  # cells 1 to this hold the steps that look for states, and the copies' rows follow
+COUNT, ROW, HORIZON, FEWEST = range(4)  # the columns of a copy's progress
+U = np.uint64
+
+
+@inlined
+def _draw(key: Any, place: Any) -> Any:
+    """SplitMix64, as in `noise`: a cached kernel can only rely on callees in its own file."""
+    x = U(key) + (U(place) + U(1)) * U(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> U(30))) * U(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> U(27))) * U(0x94D049BB133111EB)
+    return x ^ (x >> U(31))
+
+
+@inlined
+def _fraction(bits: Any) -> Any:
+    return np.int64(bits >> U(11)) * 2.0**-53
+
+
+@inlined
+def _place(table: Array, code: Any) -> Any:
+    """Where the code is, or would go. Eight codes in a row stay together, which spares cache misses."""
+    mask = U(len(table) - 1)
+    place = (_draw(0, code >> 3) + U(code & 7)) & mask
+    while table[place, 0] != code and table[place, 0] != 0:
+        place = (place + U(9)) & mask
+    return place
+
+
+@kernel
+def look_up(table: Array, codes: Array) -> Array:
+    values = np.empty(len(codes), np.int64)
+    for i in range(len(codes)):
+        place = _place(table, codes[i])
+        values[i] = table[place, 1] if table[place, 0] else MISSING
+    return values
+
+
+@kernel
+def insert(table: Array, filled: Array, codes: Array, values: Array) -> None:
+    """Codes of 0 are skipped. The count is kept here, where Ctrl-C cannot part it from the table."""
+    for i in range(len(codes)):
+        if codes[i]:
+            place = _place(table, codes[i])
+            filled[0] += table[place, 0] == 0
+            table[place, 0], table[place, 1] = codes[i], values[i]
+
+
+@kernel
+def probe_keys(key: int, cells: Array, names: Array) -> Array:
+    keys = np.empty(len(cells), np.uint64)
+    for i in range(len(cells)):
+        keys[i] = _draw(_draw(_draw(key, -1), cells[i]), names[i])
+    return keys
+
+
+@inlined
+def _action(cumulative: Array, slot: Any, draw: float) -> int:
+    action = 0
+    while cumulative[slot, action] <= draw:
+        action += 1
+    return action
+
+
+@kernel
+def walk(
+    table: Array,
+    layout: tuple[int, int, int, int],
+    chain: tuple[Array, Array, Array, Array],
+    copies: Array,
+    runs: tuple[Array, Array, Array],
+    wanted: Array,
+    quota: int,
+) -> int:
+    """Move each copy's walkers, with merging, until it is done or needs entries that the table lacks.
+
+    Rows count down. Those below `steps` pay the rewards, and row `steps + t - 1` is the map at time -t. A
+    copy whose walkers reach time 0 apart starts again from twice as far back. Returns how many lines of
+    `wanted` it wrote: the run, cell, slot, action and key of each entry that is missing or leaves `members`.
+    """
+    key, n_copies, steps, n_pairs = layout
+    members, names, slots, cumulative = chain
+    progress, walkers, rewards = runs
+    size, n_actions = cumulative.shape
+    landed, marks = np.empty(size, np.int64), np.full(size, -1)
+    n_wanted = epoch = 0
+    for run in range(len(copies)):
+        count, row, horizon, fewest = progress[run]
+        while row >= 0 and quota > 0:
+            if row < steps and count > 1:
+                count, horizon = size, 2 * horizon
+                row, walkers[run] = steps + horizon - 1, np.arange(size)
+            cell = PROBE_CELLS + 1 + row * n_copies + copies[run]
+            cell_bits, before = _draw(key, cell), n_wanted
+            is_shared = row < steps or _fraction(cell_bits) < SHARED
+            for i in range(count):
+                slot = landed[i] = walkers[run, i]
+                bits = _draw(cell_bits, 0) if is_shared else _draw(_draw(cell_bits, 1), names[slot])
+                if not is_shared and bits & U(1):
+                    continue
+                action = _action(cumulative, slot, _fraction(_draw(bits, 0)))
+                code = cell * n_pairs + members[slot] * n_actions + action
+                found, target = table[_place(table, code)]
+                if not found or target >= len(slots) or slots[target] < 0:
+                    wanted[n_wanted] = run, cell, np.int64(slot), action, np.int64(_draw(bits, 1))
+                    n_wanted += 1
+                    continue
+                landed[i] = slots[target]
+                if row < steps:
+                    rewards[run, row] = table[_place(table, -code), 1]
+            quota -= count
+            if n_wanted > before:
+                break
+            epoch, kept = epoch + 1, 0
+            for i in range(count):
+                if marks[landed[i]] != epoch:
+                    marks[landed[i]], walkers[run, kept] = epoch, landed[i]
+                    kept += 1
+            count, row, fewest = kept, row - 1, min(fewest, kept)
+        progress[run] = count, row, horizon, fewest
+    return n_wanted
