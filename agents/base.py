@@ -15,10 +15,11 @@ import numpy as np
 
 from cftp_gym import noise
 from cftp_gym.agents.callbacks import Watchers
-from cftp_gym.agents.catalogue import Catalogue, split_observations
+from cftp_gym.agents.catalogue import Catalogue, padded, split_observations
 from cftp_gym.errors import ModelError, whole_number
 from cftp_gym.model.generative import GenerativeModel, as_model
 from cftp_gym.model.identity import identify, rebuild, require_same
+from cftp_gym.model.simulator import Simulator
 from cftp_gym.policies import Policy
 from cftp_gym.policy_rules import _refuse_other_spaces, uniform_rule
 from cftp_gym.spaces import Array, StateSpace
@@ -34,9 +35,10 @@ class Agent(ABC):
 
     def __init__(self, model: Any, seed: noise.Seed = None) -> None:
         self.model = as_model(model)
+        self._simulator: Simulator = self.model.simulator
         self.observation_space, self.action_space = self.model.observation_space, self.model.action_space
         self.num_timesteps = 0
-        self._catalogue = Catalogue(self.model.simulator, type(self).__name__)
+        self._catalogue = Catalogue(self._simulator, type(self).__name__)
         # Two streams, so that a callback which predicts does not change what is learnt.
         source = noise.generator(seed)
         self._rng, self._acting_rng = (np.random.default_rng(noise.fresh_seed(source)) for _ in range(2))
@@ -83,10 +85,9 @@ class Agent(ABC):
     def policy(self) -> Array:
         """The probability of each action in each state, `(S, A)`, in the order of `model.states`."""
         known = self._probabilities()
-        table = np.full((len(self._catalogue), known.shape[1]), 1 / known.shape[1])
-        table[: len(known)] = known
+        table = padded(known, len(self._catalogue), 1 / known.shape[1])
         for positions, batch in self._catalogue.batches(len(known)):
-            table[positions] = self._unlisted(self.model.simulator, batch)
+            table[positions] = self._unlisted(self._simulator, batch)
         return table
 
     def learn(self: Self, total_timesteps: int, callback: Any = None, progress_bar: bool = False) -> Self:
@@ -117,9 +118,10 @@ class Agent(ABC):
             self._watchers = Watchers(self, None, None, False)
             watchers.close()
 
-    def _count(self, calls: int) -> None:
-        """Note calls just spent. stable-baselines3's callbacks run here, and may predict or save."""
+    def _count(self, calls: int) -> bool:
+        """Note calls just spent. stable-baselines3's callbacks run here: they may save, or say not to go on."""
         self._watchers.count(calls)
+        return not self._watchers.stop
 
     def predict(
         self,
@@ -131,14 +133,14 @@ class Agent(ABC):
     ) -> tuple[Any, Any]:
         """The action for one observation, or the actions for a batch, and `state` as it was given."""
         observations, batched = split_observations(self.observation_space, observation)
-        actions, table = self.model.simulator.actions, self._probabilities()
+        actions, table = self._simulator.actions, self._probabilities()
         rows = np.array([self._row(table, each) for each in observations]).reshape(-1, actions.n)
         if action_masks is not None and np.size(action_masks) == rows.size:
-            rows = np.where(np.reshape(action_masks, rows.shape), np.maximum(rows, 1e-300), 0.0)
+            rows = _within(rows, np.reshape(action_masks, rows.shape))
         if deterministic and self._has_greedy_form:
             chosen = rows.argmax(axis=1)
         else:
-            chosen = noise.choose(rows, self._acting_rng.random(len(rows)) * rows.sum(axis=1))
+            chosen = noise.choose(rows, self._acting_rng.random(len(rows)))
         values = actions.values(chosen)
         return (values if batched else values[0]), state
 
@@ -156,7 +158,7 @@ class Agent(ABC):
         return rows.mean(axis=0)
 
     def _row_for_unseen(self, observation: Any) -> Array:
-        simulator = self.model.simulator
+        simulator = self._simulator
         if not (simulator.found_by_sampling and self.observation_space.contains(observation)):
             raise ModelError(f"no state of this agent's env shows {observation!r}. Use the agent's own env.")
         return np.full(simulator.actions.n, 1 / simulator.actions.n)
@@ -166,20 +168,22 @@ class Agent(ABC):
         _refuse_other_spaces(self, space)
         table, states = self.policy, self._catalogue.states
         greedy = deterministic and self._has_greedy_form
-        if not self.model.simulator.found_by_sampling and space.states == states:
-            choice = table.argmax(axis=1) if greedy else table
-            return Policy(lambda batch: choice[space.positions(batch)], space)
-        places, unlisted = {state: place for place, state in enumerate(states)}, self._unlisted
-        may_lack_states = self.model.simulator.found_by_sampling
+        may_lack_states, unlisted = self._simulator.found_by_sampling, self._unlisted
+        aligned = not may_lack_states and space.states == states
+        places = {} if aligned else {state: place for place, state in enumerate(states)}
 
         def rule(batch: Array) -> Array:
-            positions = np.array([places.get(state, -1) for state in space.unpack(batch)])
+            if aligned:
+                positions = space.positions(batch)
+            else:
+                positions = np.array([places.get(state, -1) for state in space.unpack(batch)])
             rows, lacking = table[positions], np.flatnonzero(positions < 0)
             if len(lacking):
                 if not may_lack_states:
                     state = space.describe(batch, lacking[0])
                     raise ModelError(f"the agent's env has no state {state}. Use the agent's own env.")
                 rows[lacking] = unlisted(space, batch[lacking])
+            rows = _within(rows, space.masks(batch))  # the mask of a state never reached may be news
             return rows.argmax(axis=1) if greedy else rows
 
         return Policy(rule, space)
@@ -249,3 +253,11 @@ class Agent(ABC):
 
     def get_vec_normalize_env(self) -> None:
         return None
+
+
+def _within(rows: Array, masks: Array | None) -> Array:
+    """The probabilities given that the action is allowed; uniform where they favour none that is."""
+    if masks is None:
+        return rows
+    rows = np.where((rows * masks).any(axis=1, keepdims=True), rows * masks, masks)
+    return rows / rows.sum(axis=1, keepdims=True)

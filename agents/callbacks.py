@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from cftp_gym.errors import ModelError
@@ -73,14 +74,15 @@ class Watchers:
             self._bar.close()
 
     def _bound(self, function: Any) -> Callable[[], Any]:
-        for arguments in ((self._agent,), (self._locals, {})):
+        forms: list[tuple[Any, ...]] = [(self._agent,), (self._locals, {})]
+        for arguments in forms:
             try:
                 inspect.signature(function).bind(*arguments)
             except TypeError:
                 continue
             except ValueError:  # a built-in, such as a list's append, may have no signature
                 pass
-            return lambda arguments=arguments: function(*arguments)  # type: ignore[misc]
+            return partial(function, *arguments)
         raise ModelError(
             f"{function!r} is not a callback. Pass a function of the agent, a stable-baselines3 callback, or "
             "a list of these."

@@ -6,7 +6,7 @@ import ast
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -15,6 +15,14 @@ from cftp_gym.errors import ModelError
 from cftp_gym.model.simulator import Simulator
 from cftp_gym.spaces import Array, freeze
 
+_CHUNK = 65_536
+
+
+class _Entries(NamedTuple):
+    batch: Array
+    settable: Array
+    masks: Array
+
 
 class Catalogue:
     """Keeps up with a list that grows, and passes over states that cannot be set, such as walls."""
@@ -22,48 +30,77 @@ class Catalogue:
     def __init__(self, simulator: Simulator, purpose: str) -> None:
         self.simulator = simulator
         self.states = simulator.listed_states(purpose)
-        self._masks = np.ones((0, simulator.actions.n), bool)
-        self._showing: dict[Hashable, list[int]] = defaultdict(list)
-        self._indexed = 0
+        self._entries: _Entries | None = None
+        self._index: tuple[_Entries | None, dict[Hashable, list[int]]] = (None, {})
 
     def __len__(self) -> int:
         return len(self.states)
 
-    def batches(self, first: int = 0) -> Iterator[tuple[Array, Array]]:
-        """The positions from `first` on whose states can be set, with those states, in batches."""
-        pending = [range(first, len(self))] if first < len(self) else []
-        while pending:
-            span = pending.pop()
-            try:
-                batch = self.simulator.pack(self.states[span.start : span.stop])
-            except ModelError:
-                if len(span) > 1:
-                    pending += [span[len(span) // 2 :], span[: len(span) // 2]]
-                continue
-            yield np.array(span), batch
+    @property
+    def settable(self) -> Array:
+        """Whether each state can be set. One whose observation is unknown cannot, until a step reaches it."""
+        return self._current().settable
 
     @property
     def masks(self) -> Array:
         """The allowed actions, `(S, A)`."""
-        if len(self._masks) < len(self):
-            grown = np.ones((len(self), self.simulator.actions.n), bool)
-            grown[: len(self._masks)] = self._masks
-            for positions, batch in self.batches(len(self._masks)):
-                if (allowed := self.simulator.masks(batch)) is not None:
-                    grown[positions] = allowed
-            self._masks = grown
-        return self._masks
+        return self._current().masks
+
+    def batch(self, positions: Array) -> Array:
+        return self._current().batch[positions]
+
+    def batches(self, first: int = 0) -> Iterator[tuple[Array, Array]]:
+        """The settable positions from `first` on, with their states, in batches."""
+        positions = first + np.flatnonzero(self.settable[first:])
+        for start in range(0, len(positions), _CHUNK):
+            yield positions[start : start + _CHUNK], self.batch(positions[start : start + _CHUNK])
+
+    def place(self, batch: Array) -> Array:
+        """The positions of states that the simulator gave, listing any that are new."""
+        if self.simulator.found_by_sampling:
+            self.simulator.admit(batch)
+        positions = self.simulator.positions(batch)
+        if (new := ~self.settable[positions]).any():
+            self._enter([(positions[new], batch[new])])
+        return positions
 
     def showing(self, observation: Any) -> list[int]:
         """The positions of the states with this observation."""
-        if self._indexed < len(self):
-            for positions, batch in self.batches(self._indexed):
-                for position, shown in zip(
-                    positions.tolist(), self.simulator.observations(batch), strict=True
-                ):
-                    self._showing[freeze(shown)].append(position)
-            self._indexed = len(self)
-        return self._showing.get(freeze(observation), [])
+        if self._index[0] is not self._current():
+            index = defaultdict(list)
+            for positions, batch in self.batches():
+                observations = self.simulator.observations(batch)
+                for position, shown in zip(positions.tolist(), observations, strict=True):
+                    index[freeze(shown)].append(position)
+            self._index = (self._current(), index)
+        return self._index[1].get(freeze(observation), [])
+
+    def _current(self) -> _Entries:
+        if self._entries is not None and len(self._entries.batch) == len(self):
+            return self._entries
+        parts, pending = [], [range(0 if self._entries is None else len(self._entries.batch), len(self))]
+        while pending:
+            span = pending.pop()
+            try:
+                parts.append((np.array(span), self.simulator.pack(self.states[span.start : span.stop])))
+            except Exception:  # an env may refuse a state that it never reaches in any way
+                if len(span) > 1:
+                    pending += [span[len(span) // 2 :], span[: len(span) // 2]]
+        return self._enter(parts)
+
+    def _enter(self, parts: list[tuple[Array, Array]]) -> _Entries:
+        old = self._entries or _Entries(
+            self.simulator.reset(np.zeros(1, np.uint64))[:0],
+            np.zeros(0, bool),
+            np.ones((0, self.simulator.actions.n), bool),
+        )
+        new = _Entries(*(padded(array, len(self), fill) for array, fill in zip(old, (0, 0, 1), strict=True)))
+        for positions, batch in parts:
+            new.batch[positions], new.settable[positions] = batch, True
+            if (allowed := self.simulator.masks(batch)) is not None:
+                new.masks[positions] = allowed
+        self._entries = new
+        return new
 
     def names(self) -> list[str] | list[int]:
         """The list, as a file holds it."""
@@ -82,6 +119,11 @@ class Catalogue:
                     self.simulator.admit(self.simulator.pack([ast.literal_eval(name)]))
         places = {repr(state): place for place, state in enumerate(self.states)}
         return np.array([places.get(name, -1) for name in names], np.int64)
+
+
+def padded(array: Array, length: int, fill: float = 0) -> Array:
+    """A copy with rows added, for the states that were listed since `array` was made."""
+    return np.concatenate([array, np.full((length - len(array), *array.shape[1:]), fill, array.dtype)])
 
 
 def split_observations(space: spaces.Space[Any], observation: Any) -> tuple[list[Any], bool]:
