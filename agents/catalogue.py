@@ -120,6 +120,12 @@ class Catalogue:
         places = {repr(state): place for place, state in enumerate(self.states)}
         return np.array([places.get(name, -1) for name in names], np.int64)
 
+    def rearranged(self, saved: Array, places: Array) -> Array:
+        """Saved rows, one per state, in the places that `locate` gave. The other rows are 0."""
+        rows, places = np.zeros((len(self), *saved.shape[1:])), places[: len(saved)]
+        rows[places[places >= 0]] = saved[places >= 0]
+        return rows
+
 
 def padded(array: Array, length: int, fill: float = 0) -> Array:
     """A copy with rows added, for the states that were listed since `array` was made."""

@@ -1,0 +1,104 @@
+"""Every call that a learner has made, tallied so that its walkers can replay them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from cftp_gym.agents.catalogue import padded
+from cftp_gym.spaces import Array
+
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Replay:
+    """Pair `s * A + a` is action a in the state at position s. Adding to a replay gives a new one."""
+
+    moves: sparse.csr_array  # (pairs, states): how often each pair led to each state
+    sums: Array  # (pairs, 3): the number of calls, and the sums of their rewards and squared rewards
+    origin: float = 0.0  # a typical reward, taken off all of them so that an offset costs no precision
+
+    @classmethod
+    def empty(cls) -> Replay:
+        return cls(sparse.csr_array((0, 0)), np.zeros((0, 3)))
+
+    @property
+    def counts(self) -> Array:
+        return self.sums[:, 0]
+
+    def widened(self, n_states: int, n_actions: int) -> Replay:
+        if n_states == self.moves.shape[1]:
+            return self
+        moves = self.moves.copy()
+        moves.resize((n_states * n_actions, n_states))
+        return Replay(moves, padded(self.sums, n_states * n_actions), self.origin)
+
+    def added(self, pairs: Array, landed: Array, rewards: Array) -> Replay:
+        origin = self.origin if self.moves.nnz else float(np.sort(rewards)[len(rewards) // 2])
+        terms = (None, rewards - origin, (rewards - origin) ** 2)
+        sums = np.stack([np.bincount(pairs, term, len(self.sums)) for term in terms], axis=1)
+        moves = sparse.csr_array((np.ones(len(pairs)), (pairs, landed)), shape=self.moves.shape)
+        return Replay(self.moves + moves, self.sums + sums, origin)
+
+    def arrays(self) -> dict[str, Array]:
+        cells = self.moves.tocoo()
+        moves = np.stack([cells.row, cells.col, cells.data]).astype(np.int64)
+        return {"moves": moves, "sums": self.sums, "origin": np.array(self.origin)}
+
+    @classmethod
+    def restored(cls, arrays: dict[str, Array], places: Array, n_states: int, n_actions: int) -> Replay:
+        """The inverse of `arrays`, with the states in new places. Pairs that touch a lost state start anew."""
+        pairs, landed, counts = arrays["moves"]
+        new_pairs = (places[:, None] * n_actions + np.arange(n_actions)).ravel()
+        new_pairs[pairs[places[landed] < 0]] = -1
+        kept, rows = new_pairs[pairs] >= 0, np.flatnonzero(new_pairs[: len(arrays["sums"])] >= 0)
+        cells = (new_pairs[pairs[kept]], places[landed[kept]])
+        moves = sparse.csr_array((counts[kept].astype(float), cells), shape=(n_states * n_actions, n_states))
+        sums = np.zeros((n_states * n_actions, 3))
+        sums[new_pairs[rows]] = arrays["sums"][rows]
+        return cls(moves, sums, float(arrays["origin"]))
+
+
+class Ground:
+    """What the walkers stand on: the states whose every action has been tried, numbered from 0.
+
+    A move that leaves these states goes to `fallback` instead.
+    """
+
+    def __init__(self, replay: Replay, positions: Array, masks: Array, fallback: int) -> None:
+        self.positions, self.masks = positions, masks[positions]
+        n, n_actions = self.masks.shape
+        pairs = (positions[:, None] * n_actions + np.arange(n_actions)).ravel()
+        sums, tallies = replay.sums[pairs], replay.moves[pairs]
+        self.counts = np.maximum(sums[:, 0], 1).reshape(n, n_actions)
+        self.rewards = sums[:, 1].reshape(n, n_actions) / self.counts
+        self._reward_variances = sums[:, 2].reshape(n, n_actions) / self.counts - self.rewards**2
+
+        numbers = np.full(len(masks), fallback)
+        numbers[positions] = np.arange(n)
+        self.offsets, self.targets = tallies.indptr.astype(np.int64), numbers[tallies.indices]
+        self.running_counts = np.append(0.0, np.cumsum(tallies.data))
+        shares = tallies.data / np.repeat(self.counts.ravel(), np.diff(self.offsets))
+        self._forward = sparse.csr_array((shares, self.targets, self.offsets), shape=(n * n_actions, n))
+        self._backward = self._forward.T
+
+    def action_values(self, bias: Array) -> Array:
+        """The mean of reward + bias(next state) over each pair's stored calls."""
+        return self.rewards + (self._forward @ bias).reshape(self.masks.shape)
+
+    def ahead(self, columns: Array) -> Array:
+        """The mean of each column at the next state, `(S, A, k)`."""
+        return (self._forward @ columns).reshape(*self.masks.shape, -1)
+
+    def variances(self, bias: Array) -> Array:
+        """Roughly the variance of what `action_values` averages."""
+        means = self.ahead(np.stack([bias, bias**2], axis=1))
+        variances = means[..., 1] - means[..., 0] ** 2 + self._reward_variances
+        return np.where(variances > _ROUNDING * (means[..., 1] + self.rewards**2), variances, 0)
+
+    def moved(self, law: Array, policy: Array) -> Array:
+        """A distribution over the states, one step later."""
+        return self._backward @ (law[:, None] * policy).ravel()

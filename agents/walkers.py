@@ -1,0 +1,96 @@
+"""Coupled differences from all states at once, on stored calls.
+
+A walker starts in every state and follows the policy; walkers that meet merge. Until they meet, the
+difference of two walkers' summed rewards is unbiased for h(x) - h(y), the difference of the bias. Noting
+the offset at each merge gives that difference for all states from one run.
+"""
+
+import numpy as np
+
+from cftp_gym.jit import inlined, kernel
+from cftp_gym.spaces import Array
+
+INDEPENDENT_EVERY = 4  # ticks
+
+
+@inlined
+def _next(stream: np.uint64) -> tuple[np.uint64, float]:
+    """Knuth's 64-bit congruential generator, of which only the high bits are used."""
+    stream = stream * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+    return stream, np.int64(stream >> np.uint64(11)) * 2.0**-53
+
+
+@inlined
+def _action(policy: Array, state: int, draw: float) -> int:
+    chosen = 0
+    for action in range(policy.shape[1]):
+        if policy[state, action] > 0:
+            chosen = action
+            draw -= policy[state, action]
+            if draw < 0:
+                break
+    return chosen
+
+
+@inlined
+def _entry(running_counts: Array, low: int, high: int, draw: float) -> int:
+    """One of a pair's stored calls, by inverse CDF in state order, which keeps neighbours together."""
+    goal = running_counts[low] + draw * (running_counts[high] - running_counts[low])
+    while high - low > 1:
+        middle = (low + high) >> 1
+        if running_counts[middle] <= goal:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+@kernel
+def coupled_differences(
+    offsets: Array,
+    targets: Array,
+    running_counts: Array,
+    policy: Array,
+    rewards: Array,
+    horizon: int,
+    most_steps: int,
+    stream: np.uint64,
+) -> tuple[Array, int, bool]:
+    """Each walker's summed `rewards` (by state) up to one constant, the steps taken, and whether all met.
+
+    Most ticks give all walkers the same random numbers. On the others each has its own and sits out half
+    the time, so that they meet on periodic chains too; such a tick pays half, moved or not. The run is cut
+    off at `horizon` ticks or `most_steps` steps.
+    """
+    n, n_actions = policy.shape
+    sums, walkers, places = np.zeros(n), np.arange(n), np.arange(n)
+    leaders, merged = np.empty(n, np.int64), np.empty(n, np.int64)
+    holders, held_at = np.empty(n, np.int64), np.full(n, -1)
+    alive, steps, tick = n, 0, 0
+    while alive > 1 and tick < horizon and steps < most_steps:
+        shared = (tick + 1) % INDEPENDENT_EVERY != 0
+        stream, for_action = _next(stream)
+        stream, for_move = _next(stream)
+        kept = 0
+        for i in range(alive):
+            walker, state = walkers[i], places[i]
+            if not shared:
+                stream, for_move = _next(stream)
+                stream, for_action = _next(stream)
+                for_action *= 2
+            sums[walker] += rewards[state] if shared else rewards[state] / 2
+            if for_action < 1:
+                pair = state * n_actions + _action(policy, state, for_action)
+                state = targets[_entry(running_counts, offsets[pair], offsets[pair + 1], for_move)]
+            if held_at[state] == tick:
+                leaders[walker] = holders[state]
+                sums[walker] -= sums[holders[state]]
+                merged[n - alive + i - kept] = walker
+            else:
+                holders[state], held_at[state] = walker, tick
+                walkers[kept], places[kept] = walker, state
+                kept += 1
+        steps, alive, tick = steps + alive, kept, tick + 1
+    for i in range(n - alive - 1, -1, -1):
+        sums[merged[i]] += sums[leaders[merged[i]]]
+    return sums - sums.mean(), steps, alive == 1
