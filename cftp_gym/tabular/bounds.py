@@ -77,7 +77,7 @@ def _best_stop(choices: Choices, rewards: Array, guesses: Array) -> Array:
     """
     change, spread = choices.drift(np.append(guesses, 0.0))
     rows = np.lexsort((-(rewards + change), choices.owners))[choices.first[:-1]]
-    for least in (1e-24, 1e-18, 1e-14, 1e-11):
+    for least in (1e-25, 1e-22, 1e-19, 1e-15, 1e-11):
         bonus = 64 * choices.rounding * (np.abs(rewards) + spread) + least * np.abs(guesses).max()
         bonus[-1] = 0
         rows, _, values = policy_iteration(choices, rewards + bonus, rows)

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from cftp_gym.errors import ModelError
 from cftp_gym.spaces import Array
-from cftp_gym.tabular.choices import Choices
+from cftp_gym.tabular.choices import Choices, two_sum
 from cftp_gym.tabular.classes import Classes, Stalled
 from cftp_gym.tabular.direct import Direct
 from cftp_gym.tabular.iterative import Iterative
@@ -33,9 +33,10 @@ _TURNS: tuple[tuple[type[Method], float], ...] = (
     (Iterative, 4e9),
     (Direct, 3e10),
     (Iterative, 4e10),
-    (Direct, 2e11),
+    (Direct, 1e11),
 )
 _SMALL = 100_000  # transitions; on more, even planning an elimination costs more than a few sweeps
+_SETTLED = 1e-13  # times the rewards: the residual that iteration must reach
 _REFINABLE = 1e22  # times the rewards: past this, two floats do not hold a bias to the size of a reward
 
 
@@ -116,27 +117,27 @@ class Chain:
         gains, coarse = method.solve(rewards)
         if len(self.classes) > 1:  # the classes' biases are compared, so they need a common zero
             coarse = self._centred(method, coarse)
-        fine, scale, direct = np.zeros(len(gains)), np.abs(rewards).max(), isinstance(method, Direct)
+        fine, scale = np.zeros(len(gains)), np.abs(rewards).max() + 1e-280
         vast = np.abs(coarse) > _REFINABLE * scale
-        best, least = None, np.inf
-        for _ in range(3 if direct else 12):
+        # Elimination is accurate state by state; iteration only beside the largest terms.
+        iterative = isinstance(method, Iterative)
+        floor, least = 1e-8 * scale if iterative else 1e-280, np.inf
+        for attempt in range(12 if iterative else 3):
             change, spread = self._moves.drift(coarse, fine)
             residual = np.where(vast, 0.0, rewards - gains + change)
-            sizes = np.abs(rewards) + np.abs(gains) + spread + (1e-290 if direct else 4 * scale + 1e-290)
+            sizes = np.abs(rewards) + np.abs(gains) + spread + floor
             excess = (np.abs(residual) / (self._moves.rounding * sizes)).max()
-            if best is not None and not excess < least and direct:
+            if attempt == 0 or excess < least:
+                best, errors, least = (gains, coarse, fine), np.abs(residual), excess
+            elif not iterative or errors.max() <= _SETTLED * scale:
                 break
-            noise = (
-                4 * (np.abs(residual) if direct else np.abs(residual).max()) + 1e-14 * np.abs(coarse) * vast
-            )
-            best, least = Values(gains, coarse, fine, noise), excess
             if excess <= 1:
                 break
             more_gain, more_bias = method.solve(residual)
-            gains, (coarse, fine) = gains + more_gain, _two_sum(coarse, fine + more_bias)
-        if best is None or (not direct and (vast.any() or not least <= 100)):
+            gains, (coarse, fine) = gains + more_gain, two_sum(coarse, fine + more_bias)
+        if iterative and (vast.any() or not (least <= 100 or errors.max() <= _SETTLED * scale)):
             raise Stalled
-        return best
+        return Values(*best, 4 * (errors.max() if iterative else errors) + 1e-14 * np.abs(best[1]) * vast)
 
     def _probe(self, method: Iterative) -> None:
         """Stall unless a random reward, which excites every slow mode, gets one gain by both routes."""
@@ -148,10 +149,3 @@ class Chain:
 
 def _same_moves(first: sparse.csr_array, second: sparse.csr_array) -> bool:
     return np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices)
-
-
-def _two_sum(first: Array, second: Array) -> tuple[Array, Array]:
-    """The rounded sum, and exactly what the rounding lost."""
-    total = first + second
-    added = total - first
-    return total, (first - (total - added)) + (second - added)

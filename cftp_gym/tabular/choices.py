@@ -14,6 +14,7 @@ from scipy import sparse
 
 from cftp_gym.jit import kernel
 from cftp_gym.spaces import Array
+from cftp_gym.tabular.graph import simple
 
 EPSILON = 2.0**-52
 
@@ -48,6 +49,12 @@ class Choices:
         """A bound on the error of each row's `reward + drift`, relative to `|reward| + spread`."""
         return (self.counts + 4) * EPSILON
 
+    def graph(self, kept: Array) -> sparse.csr_array:
+        """From state to state, along the rows that are `kept`."""
+        targets = self.matrix.indices[np.repeat(kept, self.counts)]
+        starts = np.append(0, np.cumsum(self.counts * kept))[self.first].astype(targets.dtype)
+        return simple(sparse.csr_array((np.ones(len(targets), bool), targets, starts), (self.n_states,) * 2))
+
     def drift(self, high: Array, low: Array | None = None, blur: float = 0.0) -> tuple[Array, Array]:
         """Each row's expected change in the value `high + low`, and its expected absolute change.
 
@@ -58,7 +65,7 @@ class Choices:
         _drift(self.first, *parts(self.matrix), high, low, blur, change, spread)
         return change, spread
 
-    def improved(self, rows: Array, advantages: Array, sweeps: int) -> Array:
+    def improved(self, rows: Array, advantages: Array, order: Array, sweeps: int) -> Array:
         """A better policy than `rows`, whose own advantages are 0.
 
         Taking the best advantage in each state carries good news one step per policy. Gauss-Seidel sweeps
@@ -66,8 +73,9 @@ class Choices:
         """
         rows, lead = rows.copy(), np.zeros(self.n_states)
         for sweep in range(sweeps):
-            if not _sweep(self.first, *parts(self.matrix), advantages, sweep % 2 == 1, lead, rows) and sweep:
+            if not _sweep(self.first, *parts(self.matrix), advantages, order, lead, rows) and sweep:
                 break
+            order = order[::-1].copy()
         return rows
 
 
@@ -78,6 +86,13 @@ def parts(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
         matrix.indices.astype(np.int32, copy=False),
         matrix.data,
     )
+
+
+def two_sum(first: Array, second: Array) -> tuple[Array, Array]:
+    """The rounded sum, and exactly what the rounding lost."""
+    total = first + second
+    added = total - first
+    return total, (first - (total - added)) + (second - added)
 
 
 @kernel
@@ -112,13 +127,12 @@ def _sweep(
     targets: Array,
     probabilities: Array,
     advantages: Array,
-    backwards: bool,
+    order: Array,
     lead: Array,
     rows: Array,
 ) -> bool:
     changed = False
-    for step in range(len(rows)):
-        state = len(rows) - 1 - step if backwards else step
+    for state in order:
         best, best_value, held_value = rows[state], -np.inf, 0.0
         for row in range(first[state], first[state + 1]):
             value = advantages[row]

@@ -13,7 +13,6 @@ from scipy.sparse import csgraph
 from cftp_gym.jit import kernel
 from cftp_gym.spaces import Array
 from cftp_gym.tabular.choices import Choices, parts
-from cftp_gym.tabular.graph import simple
 
 
 class EndComponents:
@@ -26,8 +25,8 @@ class EndComponents:
         moving = _rows_with(matrix, origins != matrix.indices)
         self.inside = choices.counts > 0
         while True:
-            graph = by_state(choices, self.inside)
-            self.count, self.labels = csgraph.connected_components(simple(graph), connection="strong")
+            graph = choices.graph(self.inside)
+            self.count, self.labels = csgraph.connected_components(graph, connection="strong")
             leaving = self.inside & _rows_with(matrix, self.labels[origins] != self.labels[matrix.indices])
             if not leaving.any():
                 return
@@ -40,13 +39,6 @@ class EndComponents:
         best = np.full(len(values), -np.inf)
         _spread_back(*self._entering, self._owners, values, np.argsort(-values), best)
         return best
-
-
-def by_state(choices: Choices, kept: Array) -> sparse.csr_array:
-    """The graph from state to state along the rows that are `kept`."""
-    targets = choices.matrix.indices[np.repeat(kept, choices.counts)]
-    starts = np.append(0, np.cumsum(choices.counts * kept))[choices.first].astype(targets.dtype)
-    return sparse.csr_array((np.ones(len(targets), bool), targets, starts), shape=(choices.n_states,) * 2)
 
 
 def _rows_with(matrix: sparse.csr_array, marked: Array) -> Array:

@@ -17,7 +17,8 @@ from scipy.sparse import csgraph, linalg
 
 from cftp_gym.jit import kernel
 from cftp_gym.spaces import Array
-from cftp_gym.tabular.choices import Choices, parts
+from cftp_gym.tabular.blocks import Blocks
+from cftp_gym.tabular.choices import Choices, parts, two_sum
 from cftp_gym.tabular.classes import Classes, Stalled
 from cftp_gym.tabular.elimination import Factors
 from cftp_gym.tabular.graph import simple
@@ -62,16 +63,21 @@ class Iterative:
         return gains, bias - self._approximate(gains * ~self._anchored, transposed=False)
 
     def _refined(self, wanted: Array, transposed: bool) -> Array:
-        solution, residual = np.zeros(self._n), wanted
+        (solution, fine), residual = np.zeros((2, self._n)), wanted
         for _ in range(12):
             correction = self._approximate(residual, transposed)
-            solution += correction
-            if np.abs(correction).sum() <= 1e-12 * np.abs(solution).sum():
+            solution, fine = two_sum(solution, fine + correction)
+            # Visits to transient states can dwarf the rest, which must settle too.
+            if all(
+                np.abs(correction[part]).sum() <= 1e-12 * np.abs(solution[part]).sum()
+                for part in (slice(None), self._anchored)
+            ):
                 return solution
             if transposed:
+                fine[:] = 0
                 residual = _net_inflow(*parts(self._matrix), solution, wanted - self._pooled(solution))
             else:
-                residual = wanted - self._anchors(solution) + self._moves.drift(solution)[0]
+                residual = wanted - self._anchors(solution) + self._moves.drift(solution, fine)[0]
         raise Stalled
 
     def _approximate(self, wanted: Array, transposed: bool) -> Array:
@@ -92,32 +98,36 @@ class Iterative:
         return solution
 
     def _krylov(self, wanted: Array, transposed: bool) -> Array:
-        def apply(x: Array) -> Array:
-            if transposed:
-                return -_net_inflow(*parts(self._matrix), x, -self._pooled(x))
-            return self._anchors(x) - self._moves.drift(x)[0]
+        blocks = self._blocks
+        moves, border = (blocks.moves.T, self._pooled) if transposed else (blocks.moves, self._anchors)
 
         def operator(function: Callable[[Array], Array]) -> linalg.LinearOperator:
-            return linalg.LinearOperator(self._matrix.shape, function, dtype=float)
+            return linalg.LinearOperator(moves.shape, function, dtype=float)
 
+        equations = operator(
+            lambda x: blocks.rates * x - moves @ x + border(x) + blocks.crossings(x, transposed)
+        )
         rough = operator(self._rough.visits if transposed else self._rough.accumulated)
+        wanted = blocks.stretched(wanted) if transposed else wanted
         with np.errstate(all="ignore"):
             solution, _ = linalg.gcrotmk(
-                operator(apply), wanted, rtol=_REDUCTION, maxiter=self._cycles, M=rough, m=_CYCLE
+                equations, wanted, rtol=_REDUCTION, maxiter=self._cycles, M=rough, m=_CYCLE
             )
-            # Rounding a huge solution leaves a residual of its own, which refinement removes.
-            allowed = 10 * _REDUCTION * np.linalg.norm(wanted) + 1e-14 * np.linalg.norm(solution)
-            if not np.linalg.norm(wanted - apply(solution)) <= allowed < np.inf:
+            # Rounding a large solution leaves a residual of its own, which refinement removes.
+            if not np.linalg.norm(wanted - equations @ solution) <= 1e-4 * np.linalg.norm(wanted):
                 raise Stalled
-        return solution
+        return solution if transposed else blocks.stretched(solution)
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return Blocks(self._matrix, self.roots)
 
     @cached_property
     def _rough(self) -> Factors:
         """Elimination with no fill. It is exact along queues, and for states that are never seen twice."""
         components = csgraph.connected_components(simple(self._matrix), connection="strong")[1]
         plan = plan_without_fill(self._matrix, np.argsort(-components, kind="stable"))
-        moves = self._matrix.tocoo()
-        leaks = 1e-8 * np.bincount(moves.row, moves.data * (moves.row != moves.col), self._n)
+        leaks = 1e-8 * self._blocks.rates
         leaks[self.roots] = 1
         return Factors(self._matrix, plan, 0, leaks)
 

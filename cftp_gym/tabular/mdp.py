@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Hashable, Sequence
+import reprlib
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -36,7 +37,7 @@ class TabularMDP(StateSpace):
     def __init__(self, P: Any, R: Any, *, mask: Any = None, start: Any = None) -> None:
         matrices = _transition_matrices(P)
         shape = (matrices[0].shape[0], len(matrices))
-        allowed = np.ones(shape, bool) if mask is None else _shaped("mask", mask, shape) != 0
+        allowed = np.ones(shape, bool) if mask is None else _allowed(_shaped("mask", mask, shape))
         self._label(shape[0], Actions(spaces.Discrete(shape[1])))
         self._fill(Outcomes.from_matrices(matrices, _shaped("R", R, shape), allowed), allowed, start)
 
@@ -177,10 +178,17 @@ class TabularMDP(StateSpace):
 
 
 def _transition_matrices(P: Any) -> list[sparse.csr_array]:
+    if isinstance(P, (str, os.PathLike)):
+        raise ModelError(f"P is a path. To read a table from a file, use TabularMDP.read({os.fspath(P)!r}).")
+    if isinstance(P, Mapping):
+        raise ModelError("P is a dict. For the table of a Gymnasium env, use GenerativeModel(env).mdp.")
     try:
-        matrices = [sparse.csr_array(m if sparse.issparse(m) else np.asarray(m, float)) for m in P]
+        matrices = [] if sparse.issparse(P) else [_real_matrix(matrix) for matrix in P]
     except (TypeError, ValueError):
-        matrices = []
+        raise ModelError(
+            f"P is {reprlib.repr(P)}, but must be real numbers of shape (A, S, S), or a list of one sparse "
+            "(S, S) matrix per action."
+        ) from None
     shapes = {matrix.shape for matrix in matrices}
     if len(shapes) != 1 or len(shape := matrices[0].shape) != 2 or shape[0] != shape[1] or not shape[0]:
         found = f"shape {P.shape}" if hasattr(P, "shape") else f"entries of shapes {sorted(shapes)}"
@@ -192,11 +200,29 @@ def _transition_matrices(P: Any) -> list[sparse.csr_array]:
     return matrices
 
 
+def _real_matrix(value: Any) -> sparse.csr_array:
+    if np.iscomplexobj(value):
+        raise TypeError
+    return sparse.csr_array(value if sparse.issparse(value) else np.asarray(value, float))
+
+
+def _allowed(mask: Array) -> Array:
+    odd = np.argwhere((mask != 0) & (mask != 1))
+    if len(odd):
+        raise ModelError(
+            f"mask holds {mask[tuple(odd[0])]:g} for state {odd[0, 0]}, action {odd[0, 1]}. Use True or 1 "
+            "for an allowed action, and False or 0 for a forbidden one."
+        )
+    return mask == 1
+
+
 def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     try:
-        array = np.asarray(value, dtype=float)
+        if np.iscomplexobj(value):
+            raise TypeError
+        array = np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
     except (TypeError, ValueError):
-        raise ModelError(f"{name} must be an array of numbers of shape {shape}.") from None
+        raise ModelError(f"{name} must be an array of real numbers of shape {shape}.") from None
     if array.shape != shape:
         layout = "(states, actions)" if len(shape) == 2 else "one entry per state"
         raise ModelError(f"{name} has shape {array.shape}, but must have shape {shape}: {layout}.")
@@ -206,7 +232,7 @@ def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
 def _start_distribution(start: Any, n_states: int) -> Array:
     if start is None:
         return np.full(n_states, 1 / n_states)
-    if isinstance(start, (int, np.integer)):
+    if isinstance(start, (int, np.integer)) and not isinstance(start, bool):
         if not 0 <= start < n_states:
             raise ModelError(f"start is {start}, but the states are 0 to {n_states - 1}.")
         return (np.arange(n_states) == start).astype(float)

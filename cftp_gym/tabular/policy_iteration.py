@@ -6,12 +6,14 @@ import hashlib
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from cftp_gym.spaces import Array
 from cftp_gym.tabular.chain import Chain, Values
 from cftp_gym.tabular.choices import Choices
 
 _SAME_GAIN = 1e-13  # relative to the largest reward that the policy earns
+_PATIENCE = 10  # policies, after which sweeps follow the moves and not the numbering of the states
 _DAMPING = 0.95  # keeps periodic chains from oscillating
 
 
@@ -39,7 +41,7 @@ def policy_iteration(
     Forbidden rows have a reward of minus infinity. Whether the result is optimal is for the caller to prove.
     """
     chain = chain or Chain(choices.matrix[rows])
-    seen, caution = set(), 4.0
+    order, seen, caution = np.arange(choices.n_states), set(), 4.0
     while True:
         values = chain.values(rewards[rows])
         advantages, allowed = np.zeros(len(rewards)), rewards > -np.inf
@@ -60,7 +62,11 @@ def policy_iteration(
         if advantages.max() <= 0 or fingerprint in seen:
             return rows, chain, values
         seen.add(fingerprint)
-        rows = choices.improved(rows, advantages, int(np.clip(chain.cost / choices.matrix.nnz / 2, 2, 200)))
+        if len(seen) == _PATIENCE:
+            order = csgraph.reverse_cuthill_mckee(choices.graph(rewards > -np.inf)).astype(np.int64)
+        rows = choices.improved(
+            rows, advantages, order, int(np.clip(chain.cost / choices.matrix.nnz / 2, 2, 200))
+        )
         chain = Chain(choices.matrix[rows], chain)
 
 
