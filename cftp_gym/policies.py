@@ -42,9 +42,10 @@ class MixedPolicy:
     weights: Array
 
     def __post_init__(self) -> None:
-        weights = np.array(self.weights, dtype=float)
+        weights = np.array(self.weights)
         if (
             weights.shape != (len(self.policies),)
+            or weights.dtype.kind not in "biuf"
             or not (weights >= 0).all()
             or abs(weights.sum() - 1) > 1e-6
         ):

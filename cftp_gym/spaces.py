@@ -167,8 +167,8 @@ class StateSpace(ABC):
                 state for state in states if not isinstance(state, Hashable) or state not in places
             )
             raise ModelError(
-                f"state {brief(missing)} is not among the model's {len(places):,} states. If the env can reach it, "
-                "pass the full list as GenerativeModel(env, states=...)."
+                f"state {brief(missing)} is not among the model's {len(places):,} states. If the env can "
+                "reach it, pass the full list as GenerativeModel(env, states=...)."
             ) from None
 
 

@@ -27,6 +27,7 @@ class StateAccess:
     observe: Callable[[Any], Any] | None = None
     pinned: Snapshot = field(default_factory=dict)  # clocks that `set` holds still
     note: str | None = None
+    attribute: str | None = None  # the one attribute that is the state, where that is all there is to it
 
     def hashable(self, examples: list[Any]) -> StateAccess:
         """The same access, with lists, arrays and dicts such as `examples` turned into tuples and back."""
@@ -34,7 +35,9 @@ class StateAccess:
             return self
         # The fullest example shows what types go inside a list that is sometimes empty.
         get, put, like = self.get, self.set, max(examples, key=lambda example: len(repr(freeze(example))))
-        return replace(self, get=lambda u: freeze(get(u)), set=lambda u, state: put(u, thaw(state, like)))
+        return replace(
+            self, get=lambda u: freeze(get(u)), set=lambda u, state: put(u, thaw(state, like)), attribute=None
+        )
 
 
 _registered: dict[type, StateAccess] = {}
@@ -71,15 +74,13 @@ def candidates(u: Any, get_state: GetState | None, set_state: SetState | None) -
 
 
 def _attribute(name: str) -> StateAccess:
-    return StateAccess(f"u.{name}", attrgetter(name), lambda u, state: setattr(u, name, state))
+    return StateAccess(
+        f"u.{name}", attrgetter(name), lambda u, state: setattr(u, name, state), attribute=name
+    )
 
 
 def _own_set_state(u: Any, state: Any) -> None:
     u.set_state(state)
-
-
-def _set_s(u: Any, state: int) -> None:
-    u.s = state
 
 
 def _toy_text(u: Any) -> StateAccess:
@@ -93,7 +94,7 @@ def _toy_text(u: Any) -> StateAccess:
             put,
             observe=lambda u: int(u.s),
         )
-    return StateAccess("u.s", lambda u: int(u.s), _set_s)
+    return replace(_attribute("s"), get=lambda u: int(u.s))
 
 
 def _standard_hand(total: int, has_ace: bool) -> tuple[int, ...]:

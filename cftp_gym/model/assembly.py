@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,11 @@ from cftp_gym.model.p_table import verified_table
 from cftp_gym.model.purity import refuse_impure
 from cftp_gym.model.simulator import Simulator, TableSimulator
 from cftp_gym.model.verify import GLANCE, QUICK, choose_access
-from cftp_gym.spaces import freeze
+from cftp_gym.spaces import brief, freeze
 from cftp_gym.tabular.env import TabularEnv
 from cftp_gym.tabular.mdp import TabularMDP
 
-MAX_DECLARED = 10_000_000
+MAX_DECLARED = 2_000_000
 _BATCH_TICKS = 24
 
 
@@ -95,13 +96,17 @@ def _keeps_own_dynamics(u: Any) -> bool:
 
 
 def _declared(states: Any, seen: set[Hashable]) -> Sequence[Hashable]:
-    if hasattr(states, "__len__") and len(states) > MAX_DECLARED:
-        raise ModelError(
-            f"states= lists {len(states):,} states, past the limit of {MAX_DECLARED:,}. Leave it out: "
-            'evaluate(method="lagged") needs no list.'
-        )
     try:
-        declared = states if isinstance(states, range) else [freeze(state) for state in states]
+        # Slicing, because the length of a huge range overflows; and a generator may never end.
+        is_range = isinstance(states, range)
+        declared = (
+            states[: MAX_DECLARED + 1] if is_range else list(map(freeze, islice(states, MAX_DECLARED + 1)))
+        )
+        if len(declared) > MAX_DECLARED:
+            raise ModelError(
+                f"states= is past the limit of {MAX_DECLARED:,} states. Leave it out: "
+                'evaluate(method="lagged") needs no list.'
+            )
         distinct = set(declared)
     except TypeError:
         raise ModelError(
@@ -112,7 +117,7 @@ def _declared(states: Any, seen: set[Hashable]) -> Sequence[Hashable]:
     if not seen <= distinct:
         missing = min(seen - distinct, key=repr)
         raise ModelError(
-            f"the env reached state {missing!r}, which states= does not list. Add it, or omit states=."
+            f"the env reached state {brief(missing)}, which states= does not list. Add it, or omit states=."
         )
     return declared
 

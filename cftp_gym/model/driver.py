@@ -27,6 +27,7 @@ class Driver:
         self.env, self.reset_options = env, reset_options
         self._options: dict[str, Any] = {} if reset_options is None else {"options": reset_options}
         self.actions = Actions(env.action_space)
+        self._first_action = self.actions.value(0)
         self.bypass = Bypass(env)
         self.u, self.top = self.bypass.base, self.bypass.top
         self.layers = [self.u, *self.bypass.active]
@@ -63,8 +64,9 @@ class Driver:
         return result
 
     def env_actions(self, indices: Array) -> list[Any]:
-        values = self.actions.values(indices)
-        return list(values) if self.actions.shape else values.tolist()
+        if self.actions.shape:
+            return list(self.actions.values(indices))
+        return (indices + self._first_action if self._first_action else indices).tolist()
 
     def reset(self, key: int) -> tuple[Any, dict[str, Any]]:
         self.randomness.seed(key)

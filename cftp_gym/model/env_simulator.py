@@ -48,6 +48,8 @@ class EnvSimulator(Simulator):
         self._like = records[0].observation
         self.shows_state = all(shown[0] == state for state, shown in evidence.shown.items())
         self._is_number = self.shows_state and isinstance(self._like, (int, np.integer))
+        is_lean = self.shows_state and type(self._like) is int and not (driver.has_masks or self._pays_array)
+        self._number_attribute = access.attribute if is_lean else None
         self._observe = self._as_observation if self.shows_state else self._find_observer(evidence)
         self._can_set_mask = not driver.has_masks or self._fits(evidence, 1, lambda s: self._look_at(s)[1])
         bounds = getattr(driver.u, "monotone_bounds", None)
@@ -140,12 +142,40 @@ class EnvSimulator(Simulator):
         return self._run(step, batch, actions, keys, True)[0], np.array(drew, bool)
 
     def _move(self, batch: Array, actions: Array, keys: Array, fresh: bool) -> tuple[Array, Array]:
-        return self._run(self.driver.top.step, batch, actions, keys, fresh)
+        if self._number_attribute is None:
+            return self._run(self.driver.top.step, batch, actions, keys, fresh)
+        # `_run` with all that this common kind of env does not need left out, since its steps are quick.
+        driver, name, must_seed = self.driver, self._number_attribute, True
+        u, step, randomness = driver.u, driver.top.step, driver.randomness
+        states, rewards = batch[:, _STATE].tolist(), []
+        with driver:
+            seed, streams = randomness.seed, keys.tolist()
+            for row, action in enumerate(driver.env_actions(actions)):
+                setattr(u, name, states[row])
+                if must_seed:
+                    seed(streams[row])
+                    must_seed = not fresh
+                try:
+                    observation, reward, terminated, _, _ = step(action)
+                except Exception as error:
+                    raise step_error(driver, Step(states[row], int(actions[row]), 0), error) from error
+                if terminated:
+                    observation = driver.reset(streams[row] ^ noise.RESET_KEY)[0]
+                    seed, must_seed = randomness.seed, True
+                if observation != getattr(u, name):
+                    self._refuse_other_observations([getattr(u, name)], [observation])
+                states[row] = observation
+                rewards.append(reward)
+        paid = np.array(rewards, float)
+        if not math.isfinite(paid.dot(paid)):
+            self._refuse_bad_rewards(paid, batch, actions)
+        landed = np.empty((len(states), 3), object)
+        landed[:, _STATE] = landed[:, _OBSERVATION] = states
+        return landed, paid
 
     def _run(
         self, step: Callable[[Any], Any], batch: Array, actions: Array, keys: Array, fresh: bool
     ) -> tuple[Array, Array]:
-        # This loop is the whole cost of a call, so it looks nothing up twice.
         driver, get, put = self.driver, self.access.get, self.access.set
         u, randomness, has_masks = driver.u, driver.randomness, driver.has_masks
         is_number, pays_array, must_seed = self._is_number, self._pays_array, True

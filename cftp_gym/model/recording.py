@@ -94,6 +94,7 @@ def record(driver: Driver, access: StateAccess, effort: Effort) -> tuple[StateAc
             raise step_error(driver, step, error) from error
         records.append(Record(state, step.action, key, *before, outcome, reset_key))
         ended, mask = outcome.terminated or truncated, outcome.mask
+    driver.reset(0)  # the run may have stopped at the end of an episode
     return access.hashable(examples), records
 
 

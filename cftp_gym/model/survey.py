@@ -17,7 +17,7 @@ MOST_SECONDS = 30.0
 _SPARE_SECONDS = 3.0  # after these, no steps go on looking for rare moves
 _MOST_BYTES = 3e8
 _MOST_DEPTH = 1000  # steps from the start; past it, states with no stated bounds are taken to be endless
-_LEAST_STEPS = 30_000  # small tasks get more draws per pair
+_LEAST_STEPS = 10_000  # small tasks get more draws per pair
 _FRONTIER_STEPS = 1000
 
 
@@ -73,7 +73,7 @@ class _Survey:
         """Random walks pass the limits in a huge space much sooner than a sweep of every pair does."""
         atlas, simulator = self._atlas, self._simulator
         batch, before = atlas.batch[self._rng.integers(len(atlas), size=simulator.width)], -math.inf
-        while len(atlas) - before >= len(batch):
+        while len(atlas) - before >= 2 * len(batch):
             before = len(atlas)
             for _ in range(16):
                 actions = random_actions(simulator, batch, self._rng)
