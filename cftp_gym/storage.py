@@ -32,15 +32,21 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
         target.parent.mkdir(parents=True, exist_ok=True)
         stream = draft.open("wb")
     except OSError as error:
-        raise ModelError(f"cannot write {path}: {error.strerror}. Choose another path.") from None
+        raise _unwritable(path, error) from None
     try:
         with stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
         os.replace(draft, target)
+    except OSError as error:
+        raise _unwritable(path, error) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _unwritable(path: PathLike, error: OSError) -> ModelError:
+    return ModelError(f"cannot write {path}: {error.strerror or error}. Choose another path.")
 
 
 def archive_path(path: PathLike) -> Path:

@@ -17,6 +17,7 @@ from cftp_gym.sampling.compiled import CompiledChain
 from cftp_gym.sampling.pairs import advantages, tune_coupling
 from cftp_gym.sampling.support import TableSupport
 from cftp_gym.sampling.work import Work
+from cftp_gym.spaces import Array
 
 MAX_PAIRS = 50_000_000
 _GROUP = 65_536  # pairs in memory at once
@@ -59,8 +60,7 @@ def advantage(
 
         pilot = np.repeat(origin, PILOT_PAIRS, axis=0)
         coupling = tune_coupling(chain, work, pilot, np.full(PILOT_PAIRS, index), work.rng)
-        assert coupling is not None  # the pilot had no limit
-        draws = []
+        draws = list[Array]()
         for size in np.diff([*range(0, n, _GROUP), n]):
             items = np.repeat(origin, size, axis=0), np.full(size, index), work.keys(size)
             draws += work.spread(partial(advantages, chain, coupling), *items, in_threads=chain.in_threads)

@@ -1,14 +1,18 @@
 """The difference between two policies' gains.
 
-g(new) - g(base) is the mean of A_base(s, new(s)) over new's stationary law. So a rollout of the new policy
-launches a pair of walkers wherever the two policies disagree, and pays nothing where they agree. Policies
-that disagree widely are cheaper to evaluate separately, on common random numbers. A pilot chooses.
+Two walkers leave an exact sample of the new policy's law: X follows that policy, and Y the baseline. While
+they are together and the policies agree, they are one walker, and add no noise. After m steps both follow
+the baseline until they meet. With h the baseline's bias, Y has earned m g(base) + h(X[0]) - h(Y[m]) on
+average, and the last stretch adds h(X[m]) - h(Y[m]). X is stationary, so the difference in their rewards is
+unbiased for m (g(new) - g(base)). This is the paper's identity E[A_base(s, new(s))], summed along a rollout.
+
+Where the baseline is slow to come home from the new policy's states, or never does, each policy gets its
+own samples instead, and their rollouts share random numbers.
 """
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,24 +20,24 @@ from typing import Any
 import numpy as np
 
 from cftp_gym import noise
-from cftp_gym.errors import ModelError, one_of
+from cftp_gym.errors import CoalescenceError, ModelError, one_of
 from cftp_gym.estimation.effort import Effort, split
 from cftp_gym.estimation.estimate import Estimate, Summary, report, summarise
-from cftp_gym.estimation.lagged import PILOT_PAIRS
 from cftp_gym.estimation.starts import METHODS, Starts, choose_starts
 from cftp_gym.model.explore import TooManyStates
+from cftp_gym.sampling.batched import BatchedChain
 from cftp_gym.sampling.chains import chain_of
 from cftp_gym.sampling.compiled import CompiledChain
 from cftp_gym.sampling.engine import Chain, Rollouts, Support
 from cftp_gym.sampling.meter import Meter
-from cftp_gym.sampling.pairs import Coupling, advantages, tune_coupling
+from cftp_gym.sampling.pairs import QUIET_MARGIN, Coupling, Pairs, quiet_coupling, race
 from cftp_gym.sampling.support import TableSupport, find_support
 from cftp_gym.sampling.work import Work
 from cftp_gym.spaces import Array
+from cftp_gym.tabular.induced import reachable_states
 
-_WINDOW = 65_536  # visited states in memory at once
-_PILOT_SHARE = 0.01  # of the calls, for each part of the pilot
-_VISIT = 2**42  # a salt that no step of a rollout uses
+_PILOT_PAIRS = 8
+_HOMEWARD = 2**42  # a salt that no step of a rollout uses
 
 
 def compare(
@@ -60,31 +64,39 @@ def compare(
             work.note("the two policies act alike in every state that they keep returning to.")
             return report(work, Summary(0.0, 0.0, 1), confidence, "coupled")
         starts = choose_starts(work, new, method, effort)
-        plan = plan_coupled(work, new, base, baseline, effort)
-        if plan is not None and plan.is_cheaper:
-            summary = effort.spend(partial(coupled, work, new, starts, plan))
+        plan = _plan(work, new, base, baseline, effort)
+        if plan is not None:
+            summary = effort.spend(partial(_coupled, work, starts, plan))
             return report(work, summary, confidence, f"coupled, {starts.method}")
         base_starts = choose_starts(work, base, method, effort)
-        summary = effort.spend(partial(separate, work, new, starts, base, base_starts))
+        summary = effort.spend(partial(_separate, work, new, starts, base, base_starts))
         methods = dict.fromkeys(["separate", starts.method, base_starts.method])
         return report(work, summary, confidence, ", ".join(methods))
 
 
 @dataclass(frozen=True)
-class CoupledPlan:
-    base: Chain  # defined wherever the new policy goes
+class _Plan:
+    new: Chain
+    base: Chain  # on the same engine, and defined wherever the new policy goes
     coupling: Coupling
-    step_cost: float  # calls per step of a rollout, with its pairs
-    is_cheaper: bool
+    step_cost: float  # calls per step of both walkers
+    meeting_cost: float
+
+    def rollouts(
+        self, meter: Meter, batch: Array, keys: Array, steps: int, watch: Support | None = None
+    ) -> Rollouts:
+        shared = float(self.coupling.shared)
+        (totals, xs, strays), ys = self.new.side_by_side(self.base, meter, batch, keys, shared, steps, watch)
+        homeward = Pairs(self.base, xs, ys, noise.derive(keys, _HOMEWARD), self.coupling).run(meter)
+        return Rollouts(totals + homeward.runs.differences, xs, strays)
 
 
-def coupled(work: Work, new: Chain, starts: Starts, plan: CoupledPlan, calls: float) -> Summary:
-    n, steps = split(calls, starts.cost, work.simulator.width, plan.step_cost)
-    run: Callable[..., Rollouts] = partial(_advantage_rollouts, new, plan.base, plan.coupling)
-    return summarise(starts.averages(run, work.keys(n), steps), steps).doubted(starts.doubt)
+def _coupled(work: Work, starts: Starts, plan: _Plan, calls: float) -> Summary:
+    n, steps = split(calls, starts.cost + plan.meeting_cost, work.simulator.width, plan.step_cost)
+    return summarise(starts.averages(plan.rollouts, work.keys(n), steps), steps).doubted(starts.doubt)
 
 
-def separate(
+def _separate(
     work: Work, new: Chain, starts: Starts, base: Chain, base_starts: Starts, calls: float
 ) -> Summary:
     n, steps = split(calls, starts.cost + base_starts.cost, work.simulator.width, step_cost=2)
@@ -93,72 +105,37 @@ def separate(
     return summarise(values, steps).doubted(starts.doubt or base_starts.doubt)
 
 
-def plan_coupled(work: Work, new: Chain, base: Chain, baseline: Any, effort: Effort) -> CoupledPlan | None:
-    """None where the baseline, started where the new policy goes, is undefined or need not find its way home."""
+def _plan(work: Work, new: Chain, base: Chain, baseline: Any, effort: Effort) -> _Plan | None:
+    """None where the baseline, started where the new policy goes, is undefined or slow to find its way home."""
     if not isinstance(base, CompiledChain):
         with contextlib.suppress(TooManyStates):
             find_support(work, base, effort.most_states)  # raises on several closed classes of its own
     try:
-        if isinstance(new, CompiledChain) and isinstance(base, CompiledChain):
-            sources = new.reach()
+        if isinstance(base, CompiledChain):
+            sources = new.reach() if isinstance(new, CompiledChain) else reachable_states(base.mdp)
             base = chain_of(work, baseline, sources)
             if isinstance(base, CompiledChain) and len(base.classes_from(sources)) > 1:
                 return None
+        if type(new) is not type(base):
+            new, base = (BatchedChain(work.simulator, chain.policy) for chain in (new, base))
         return _pilot(work, new, base, effort.calls)
-    except ModelError:  # a fault of either policy on its own ground is raised by the separate runs
+    except (ModelError, CoalescenceError):  # a fault on a policy's own ground is raised by the separate runs
         return None
 
 
-def _pilot(work: Work, new: Chain, base: Chain, calls: float) -> CoupledPlan | None:
-    n, budget = PILOT_PAIRS, max(2000.0, _PILOT_SHARE * calls)
-    steps = int(min(budget, 4 * _WINDOW) / n)
-    visited, ends = new.trace(work, work.simulator.reset(work.keys(n)), work.keys(n), 0, steps)
-    visited, keys = visited[len(visited) // 4 :], work.keys(len(visited) - len(visited) // 4)
-    actions = new.policy.sample(visited, keys)
-    rows = work.rng.permutation(np.flatnonzero(actions != base.policy.sample(visited, keys)))
-
-    # Pairs from where the rollouts ended to a reset show that the baseline has one long run from both.
-    homeward = ends, work.simulator.reset(work.keys(n))
-    coupling = tune_coupling(base, work, visited[rows[:n]], actions[rows[:n]], work.rng, homeward, 4 * budget)
-    if coupling is None:
+def _pilot(work: Work, new: Chain, base: Chain, calls: float) -> _Plan | None:
+    n, steps = _PILOT_PAIRS, 32 + int(0.005 * calls / _PILOT_PAIRS)
+    ends = new.rollouts(work, work.simulator.reset(work.keys(n)), work.keys(n), steps).ends
+    # Pairs from there to a reset show that the baseline has one and the same long run from both.
+    resets = work.simulator.reset(work.keys(n))
+    times = race(base, work, ends, resets, work.rng, QUIET_MARGIN, max_calls=max(50_000, calls / 8))
+    if not times:
         return None
-    before, draws, done = work.calls, [np.zeros(0)], 0
-    while done < len(rows) and (done == 0 or work.calls - before < budget):
-        chosen = rows[done : done + 2 * n + done]
-        draws += advantages(base, coupling, work, visited[chosen], actions[chosen], keys[chosen])
-        done += len(chosen)
-    share = len(rows) / len(visited) / max(1, done)
-    step_cost, variance = 1 + share * (work.calls - before), share * float((np.concatenate(draws) ** 2).sum())
-
-    keys = work.keys(n)
-    gaps = new.rollouts(work, ends, keys, steps).totals - base.rollouts(work, ends, keys, steps).totals
-    rival = 2 * float(gaps.var(ddof=1)) / steps
-    # The margin of 2 pays for the second sampler, and for how little the pilot saw.
-    return CoupledPlan(base, coupling, step_cost, step_cost < 2 or variance * step_cost <= 2 * rival > 0)
-
-
-def _advantage_rollouts(
-    new: Chain,
-    base: Chain,
-    coupling: Coupling,
-    meter: Meter,
-    batch: Array,
-    keys: Array,
-    steps: int,
-    watch: Support | None = None,
-) -> Rollouts:
-    n, totals, strays = len(batch), np.zeros(len(batch)), [batch[:0]]
-    visit_keys, window = noise.derive(keys, _VISIT), 1 + _WINDOW // n
-    for first in range(0, steps, window):
-        times = np.arange(first, min(steps, first + window), dtype=np.uint64)
-        visited, batch = new.trace(meter, batch, keys, first, first + len(times))
-        own_keys = noise.derive((visit_keys + times[:, None]).ravel(), 0)
-        (draws,) = advantages(base, coupling, meter, visited, new.policy.sample(visited, own_keys), own_keys)
-        rows = np.flatnonzero(draws)
-        np.add.at(totals, rows % n, draws[rows])  # in order of time, so that rounding ignores the window
-        if watch is not None:
-            strays.append(visited[watch.slots(visited) < 0])
-    return Rollouts(totals, batch, np.concatenate(strays))
+    coupling, before = quiet_coupling(base, work, resets, times, work.keys(n)), work.calls
+    shared = float(coupling.shared)
+    new.side_by_side(base, work, ends, work.keys(n), shared, steps)
+    step_cost = (work.calls - before) / (n * steps)
+    return _Plan(new, base, coupling, step_cost, 2 * float(times[shared].mean()) * (step_cost - 1))
 
 
 def _provably_alike(new: Chain, base: Chain) -> bool:
@@ -167,6 +144,6 @@ def _provably_alike(new: Chain, base: Chain) -> bool:
     return (
         isinstance(new, CompiledChain)
         and isinstance(base, CompiledChain)
-        and np.array_equal(*classes)
+        and np.array_equal(classes[0], classes[1])
         and np.array_equal(new.probabilities[classes[0]], base.probabilities[classes[0]])
     )

@@ -73,11 +73,11 @@ def pilot(work: Work, chain: Chain, ahead: int) -> tuple[float, Array]:
             simulator.reset(work.keys(PILOT_PAIRS)),
         )
         xs[::2] = chain.step(work, xs[::2], work.keys(PILOT_PAIRS // 2))  # both phases of a periodic chain
-        raced = race(chain, work, xs, ys, work.rng)
-        assert raced is not None  # the race had no limit
-        if raced[1].max() <= 2 * ahead:
-            return raced
-        ahead, rounds = int(raced[1].max()), rounds + 1
+        # Less sharing is safer against pairs that the pilot did not see, so it wins close races.
+        shared, ticks = next(iter(race(chain, work, xs, ys, work.rng, margin=1.25).items()))
+        if ticks.max() <= 2 * ahead:
+            return shared, ticks
+        ahead, rounds = int(ticks.max()), rounds + 1
         if rounds > 2:  # in a chain that drifts off, meeting takes longer the further X is ahead, for ever
             patience = patience or Patience(work, partial(_stragglers, chain, xs, ys))
             patience.check(1)
@@ -109,7 +109,7 @@ def lagged_pairs(chain: Chain, coupling: Coupling, meter: Meter, keys: Array, mo
     xs = chain.rollouts(meter, chain.simulator.reset(noise.derive(keys, _X_RESET)), ahead, common).ends
     for step in range(common, int(moves.max())):
         rows = np.flatnonzero(moves > step)
-        xs[rows] = chain.trace(meter, xs[rows], ahead[rows], step, step + 1)[1]
+        xs[rows] = chain.step(meter, xs[rows], noise.derive(ahead[rows], step))
     ys = chain.simulator.reset(noise.derive(keys, _Y_RESET))
     return Pairs(chain, xs, ys, noise.derive(keys, _TOGETHER), coupling)
 

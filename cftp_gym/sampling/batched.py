@@ -50,18 +50,36 @@ class BatchedChain(Chain):
         for step in range(steps):
             batch, paid = self.move(meter, batch, noise.derive(keys, step))
             totals += paid
-            if watch is not None and (steps - 1 - step) % _WATCH_EVERY == 0:
-                outside = watch.slots(batch) < 0
-                if outside.any():
-                    strays.append(batch[outside])
+            strays += _strays(watch, batch, steps - 1 - step)
         return Rollouts(totals, batch, np.concatenate(strays))
 
-    def trace(self, meter: Meter, batch: Array, keys: Array, first: int, last: int) -> tuple[Array, Array]:
-        visited = []
-        for step in range(first, last):
-            visited.append(batch)
-            batch = self.step(meter, batch, noise.derive(keys, step))
-        return np.concatenate(visited), batch
+    def side_by_side(
+        self,
+        other: BatchedChain,
+        meter: Meter,
+        batch: Array,
+        keys: Array,
+        shared: float,
+        steps: int,
+        watch: Support | None = None,
+    ) -> tuple[Rollouts, Array]:
+        n, xs, ys = len(batch), batch, batch
+        totals, strays = np.zeros((n, *self.value_shape)), [batch[:0]]
+        shares, sides = np.full(n, shared), np.zeros((2, n), np.int64) + [[0], [1]]
+        for step in range(steps):
+            together = self.simulator.same(xs, ys)
+            x_keys, y_keys = (tick_keys(keys, step, np.maximum(shares, together), side)[0] for side in sides)
+            x_actions, y_actions = self.policy.sample(xs, x_keys), other.policy.sample(ys, y_keys)
+            rows = np.flatnonzero(~together | (x_actions != y_actions))
+            movers = (
+                np.concatenate([x, y[rows]]) for x, y in ((xs, ys), (x_actions, y_actions), (x_keys, y_keys))
+            )
+            landed, paid = self.act(meter, *movers)
+            xs, ys = landed[:n], landed[:n].copy()
+            ys[rows] = landed[n:]
+            totals[rows] += paid[rows] - paid[n:]
+            strays += _strays(watch, xs, steps - 1 - step)
+        return Rollouts(totals, xs, np.concatenate(strays)), ys
 
     def pair_ticks(
         self, meter: Meter, runs: PairRuns, live: Array, center: float | Array, lazy: bool, ticks: range
@@ -137,3 +155,10 @@ class BatchedChain(Chain):
         ends[origins] = slots
         maps = ends[parents].reshape(n, size)
         return Blocks(met_at, costs, maps[:, 0], maps[(met_at < 0) & finish], np.concatenate(strays))
+
+
+def _strays(watch: Support | None, batch: Array, steps_left: int) -> list[Array]:
+    if watch is None or steps_left % _WATCH_EVERY:
+        return []
+    outside = watch.slots(batch) < 0
+    return [batch[outside]] if outside.any() else []

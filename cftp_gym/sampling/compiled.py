@@ -63,10 +63,24 @@ class CompiledChain(Chain):
             kernels.walk(self._table, states, totals, keys, first, last)
         return Rollouts(totals, states, states[:0])
 
-    def trace(self, meter: Meter, batch: Array, keys: Array, first: int, last: int) -> tuple[Array, Array]:
-        meter.charge((last - first) * len(batch))
-        states = batch.astype(np.int64)
-        return kernels.trace(self._table, states, keys, first, last), states
+    def side_by_side(
+        self,
+        other: CompiledChain,
+        meter: Meter,
+        batch: Array,
+        keys: Array,
+        shared: float,
+        steps: int,
+        watch: Support | None = None,
+    ) -> tuple[Rollouts, Array]:
+        xs, ys, totals = batch.astype(np.int64), batch.astype(np.int64), np.zeros(len(batch))
+        tables = self._table, other._table, (self.probabilities == other.probabilities).all(axis=1)
+        window = 1 + int(min(self.quota, meter.remaining)) // (2 * len(batch))
+        for first in range(0, steps, window):
+            meter.charge(
+                kernels.side_by_side(*tables, xs, ys, totals, keys, shared, first, min(steps, first + window))
+            )
+        return Rollouts(totals, xs, xs[:0]), ys
 
     def pair_ticks(
         self, meter: Meter, runs: PairRuns, live: Array, center: float | Array, lazy: bool, ticks: range

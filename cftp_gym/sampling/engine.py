@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from cftp_gym.model.simulator import Simulator
 from cftp_gym.policies import Policy
 from cftp_gym.sampling.meter import Meter
 from cftp_gym.spaces import Array
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 FOR_EVER = 2**62  # ticks
 
@@ -71,8 +74,21 @@ class Chain(ABC):
         """The summed rewards of `steps` steps from each state, and any states seen outside `watch`."""
 
     @abstractmethod
-    def trace(self, meter: Meter, batch: Array, keys: Array, first: int, last: int) -> tuple[Array, Array]:
-        """Steps `first` to `last` of rollouts: the states that they leave, step by step, and the ends."""
+    def side_by_side(
+        self,
+        other: Self,
+        meter: Meter,
+        batch: Array,
+        keys: Array,
+        shared: float,
+        steps: int,
+        watch: Support | None = None,
+    ) -> tuple[Rollouts, Array]:
+        """Rollouts of this policy less those of `other` from the same states, and where the other's end.
+
+        The two share their noise at every step that they begin together, and at `shared` of the rest. Where
+        they are together and act alike, one call moves both.
+        """
 
     @abstractmethod
     def pair_ticks(

@@ -36,7 +36,7 @@ def _stream(key: Any, place: Any) -> Any:
 
 @inlined
 def _unit(bits: Any) -> float:
-    return np.int64(bits >> U(11)) * 2.0**-53  # type: ignore[return-value]
+    return np.int64(bits >> U(11)) * 2.0**-53
 
 
 @inlined
@@ -94,15 +94,34 @@ def walk(table: Table, states: Array, totals: Array, keys: Array, first: int, la
 
 
 @kernel
-def trace(table: Table, states: Array, keys: Array, first: int, last: int) -> Array:
-    """As `walk`, and returns the state before each step, step by step."""
-    cells, firsts, cumulative, targets, _ = table
-    visited = np.empty((last - first, len(states)), np.int64)
+def side_by_side(
+    table: Table,
+    other: Table,
+    agree: Array,
+    xs: Array,
+    ys: Array,
+    totals: Array,
+    keys: Array,
+    shared: float,
+    first: int,
+    last: int,
+) -> int:
+    """Steps `first` to `last` of x on `table` and y on `other`, in place. Returns the calls made."""
+    cells, firsts, cumulative, targets, rewards = table
+    y_cells, y_firsts, y_cumulative, y_targets, y_rewards = other
+    made = (last - first) * len(xs)
     for step in range(first, last):
-        for i in range(len(states)):
-            visited[step - first, i] = states[i]
-            states[i] = targets[_outcome(cells, firsts, cumulative, states[i], _unit(_stream(keys[i], step)))]
-    return visited.ravel()
+        for i in range(len(xs)):
+            x, y, tick_bits = xs[i], ys[i], _stream(keys[i], step)
+            is_shared = (x == y) | (_unit(tick_bits) < shared)
+            entry = _outcome(cells, firsts, cumulative, x, _unit(_walker_bits(tick_bits, is_shared, 0)[0]))
+            xs[i] = ys[i] = targets[entry]
+            if x != y or not agree[x]:
+                draw = _unit(_walker_bits(tick_bits, is_shared, 1)[0])
+                y_entry = _outcome(y_cells, y_firsts, y_cumulative, y, draw)
+                ys[i], made = y_targets[y_entry], made + 1
+                totals[i] += rewards[entry] - y_rewards[y_entry]
+    return made
 
 
 @kernel
@@ -149,7 +168,7 @@ def blocks(
     results: tuple[Array, Array, Array, Array],
     quota: int,
 ) -> int:
-    """Run all `members` forward with merging, one block per key. Resumes from `scratch`; returns calls made."""
+    """Run all `members` on with merging, a block per key. Resumes from `scratch`, and returns the calls."""
     cells, firsts, cumulative, targets, _ = table
     cursor, states, origins, parents, marks = scratch
     met_at, costs, ends, maps = results

@@ -6,6 +6,7 @@ The difference of their summed rewards is unbiased for h(x) - h(y), where h is t
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,8 @@ from cftp_gym.spaces import Array
 
 # In many dimensions, any independent tick undoes what the shared ones did.
 SHARES = (0.0, 0.5, 0.9, 0.99, 0.9999)
-_MARGIN = 1.25  # less sharing is safer against pairs that the pilot did not see, so it wins close races
+QUIET_MARGIN = 2.5  # times the least calls, that less noise in a difference is worth
+_CENTER_STEPS = 64
 _FIRST_STEP = 2**40  # a salt that no tick of a run uses
 
 
@@ -59,24 +61,42 @@ class Pairs:
 
 
 def race(
-    chain: Chain, meter: Meter, xs: Array, ys: Array, rng: np.random.Generator, max_calls: float = math.inf
-) -> tuple[float, Array] | None:
-    """The share of shared ticks at which these pairs meet cheaply, and their meeting times.
+    chain: Chain,
+    meter: Meter,
+    xs: Array,
+    ys: Array,
+    rng: np.random.Generator,
+    margin: float,
+    max_calls: float = math.inf,
+) -> dict[float, Array]:
+    """The meeting times of these pairs at each share of shared ticks that costs within `margin` of the least.
 
-    This is a pilot: its draws must be thrown away. None if no share gets all to meet within `max_calls`.
+    This is a pilot: its draws must be thrown away. Shares that need more than `max_calls` are left out.
     """
     n, k = len(xs), len(SHARES)
     xs, ys, keys = np.concatenate([xs] * k), np.concatenate([ys] * k), noise.fresh_keys(rng, n * k)
     pairs, beaten = Pairs(chain, xs, ys, keys, Coupling(np.repeat(SHARES, n))), np.zeros(k, bool)
-    while True:
-        costs = pairs.runs.calls.reshape(k, n).sum(axis=1)
-        done = (np.bincount(pairs.live // n, minlength=k) == 0) & ~beaten
-        beaten |= costs > min(max_calls, _MARGIN * costs[done].min(initial=2**62))
-        pairs.live = pairs.live[~beaten[pairs.live // n]]
-        if not len(pairs.live):
-            winner = int(np.argmin(beaten))
-            return None if beaten.all() else (SHARES[winner], pairs.runs.ticks.reshape(k, n)[winner])
+    while len(pairs.live):
         pairs.run(meter, pairs.tick + 2 + pairs.tick // 4)
+        costs = pairs.runs.calls.reshape(k, n).sum(axis=1, dtype=float)
+        done = (np.bincount(pairs.live // n, minlength=k) == 0) & ~beaten
+        beaten |= costs > min(max_calls, margin * costs[done].min(initial=math.inf))
+        pairs.live = pairs.live[~beaten[pairs.live // n]]
+    return {SHARES[place]: pairs.runs.ticks.reshape(k, n)[place] for place in np.flatnonzero(~beaten)}
+
+
+def quiet_coupling(
+    chain: Chain, meter: Meter, starts: Array, shares: Iterable[float], keys: Array
+) -> Coupling:
+    """The coupling among `shares` that keeps differences least noisy, centred by short rollouts from `starts`.
+
+    That is the one that shares most. But the last is taken only if it must be: a pair that needs independent
+    ticks, and that the pilot did not see, would wait very long for them.
+    """
+    shared = max((share for share in shares if share < SHARES[-1]), default=SHARES[-1])
+    return Coupling(
+        shared, chain.rollouts(meter, starts, keys, _CENTER_STEPS).totals.mean(axis=0) / _CENTER_STEPS
+    )
 
 
 def first_steps(
@@ -90,26 +110,13 @@ def first_steps(
 
 
 def tune_coupling(
-    chain: Chain,
-    meter: Meter,
-    batch: Array,
-    actions: Array,
-    rng: np.random.Generator,
-    others: tuple[Array, Array] | None = None,
-    max_calls: float = math.inf,
-) -> Coupling | None:
-    """A pilot for the `advantages` of these pairs, and for `others` that must meet too. None as for `race`."""
-    ends = [] if others is None else [others]
-    if len(batch):
-        keys = noise.fresh_keys(rng, len(batch))
-        ends.append(first_steps(chain, meter, batch, actions, chain.policy.sample(batch, keys), keys)[:2])
-    xs, ys = map(np.concatenate, zip(*ends, strict=True))
-    raced = race(chain, meter, xs, ys, rng, max_calls)
-    if raced is None:
-        return None
-    steps = 16 + 2 * int(raced[1].mean())
-    totals = chain.rollouts(meter, ys, noise.fresh_keys(rng, len(ys)), steps).totals
-    return Coupling(raced[0], totals.mean(axis=0) / steps)
+    chain: Chain, meter: Meter, batch: Array, actions: Array, rng: np.random.Generator
+) -> Coupling:
+    """A pilot for the `advantages` of these state-action pairs."""
+    keys = noise.fresh_keys(rng, len(batch))
+    xs, ys, _ = first_steps(chain, meter, batch, actions, chain.policy.sample(batch, keys), keys)
+    shares = race(chain, meter, xs, ys, rng, QUIET_MARGIN)
+    return quiet_coupling(chain, meter, ys, shares, noise.fresh_keys(rng, len(ys)))
 
 
 def advantages(

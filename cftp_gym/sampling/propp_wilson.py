@@ -54,7 +54,7 @@ def _group(chain: Chain, support: Support, lazy: bool, meter: Meter, keys: Array
     tick = 0
     while len(live):
         if tick % 32 == 0:
-            patience.check(np.count_nonzero(np.diff(np.sort(composed))))
+            patience.check(int(np.count_nonzero(np.diff(np.sort(composed)))))
         own_keys = noise.derive(
             (noise.derive(keys[live], tick)[:, None] + identity.astype(np.uint64)).ravel(), 0
         )
