@@ -1,0 +1,134 @@
+"""Say which of several policies earns most.
+
+Two policies get an unbiased estimate of the first's gain less the second's.
+More get a ranking, with intervals that all hold together.
+
+examples:
+  cftp-gym compare AccessControl-v0 optimal 1
+  cftp-gym compare Taxi-v4 taxi.zip sb3:PPO:ppo.zip uniform --plot ranking.png
+"""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING, Any
+
+import cftp_gym as cg
+from cftp_gym.cli import options, plots
+from cftp_gym.cli.cluster import cluster
+from cftp_gym.cli.exact import exact_gain
+from cftp_gym.cli.output import Result, estimate_data, estimate_text, number, table
+from cftp_gym.cli.policy_specs import load_policies
+from cftp_gym.cli.ranking import rank
+from cftp_gym.cli.task import load_model, task_data, task_title
+from cftp_gym.errors import ModelError
+
+if TYPE_CHECKING:
+    from cftp_gym.estimation.estimate import Estimate
+    from cftp_gym.model.generative import GenerativeModel
+
+
+def configure(parser: ArgumentParser) -> None:
+    options.add_task(parser)
+    parser.usage = "%(prog)s ENV POLICY POLICY [POLICY ...] [options]"
+    parser.add_argument("policies", nargs="*", metavar="POLICY", help=options.POLICY_FORMS)
+    parser.add_argument(
+        "--policy", nargs="+", action="extend", default=[], help="the same as POLICY; it can be repeated"
+    )
+    options.add_stochastic(parser)
+    calls = "simulator calls to aim for, per policy in a ranking; default: 1e6, or 2e5 through env.step"
+    options.add_effort(parser, calls, with_bank=True)
+    options.add_running(parser)
+    options.add_output(parser, plot="the intervals")
+
+
+def run(args: Namespace) -> Result:
+    names = [*args.policies, *args.policy]
+    if len(names) < 2:
+        raise ModelError(
+            f"compare needs two policies or more, as in `cftp-gym compare {args.env} optimal uniform`."
+        )
+    model = load_model(args)
+    policies = load_policies(names, model, args)
+    report = _difference if len(names) == 2 and args.method != "bank" else _ranking
+    with cluster(args.scheduler):
+        return report(args, model, names, policies)
+
+
+def _difference(args: Namespace, model: GenerativeModel, names: list[str], policies: list[Any]) -> Result:
+    lead = cg.compare(model, *policies, **options.effort(args), **options.sampling(args))
+    first, second = (exact_gain(model, policy) for policy in policies)
+    exact = None if first is None or second is None else first - second
+    better, verdict = judge_difference(names, lead)
+    rows = [["difference in gain", estimate_text(lead)]]
+    if exact is not None:
+        rows.append(["exact", f"{number(exact)} (from the table)"])
+    data = {"policies": names, **estimate_data(lead), "exact": exact, "best": better, "verdict": verdict}
+    return Result(
+        f"{task_title(args)}, policy {names[0]} less policy {names[1]}, seed {args.seed}",
+        [*table(rows), "", verdict],
+        task_data(args) | data,
+        list(lead.notes),
+        lambda figure: plots.intervals(figure, [" less ".join(names)], [lead], [exact], is_difference=True),
+    )
+
+
+def judge_difference(names: list[str], lead: Estimate) -> tuple[str | None, str]:
+    """The better policy, if the data tell, and the verdict in words."""
+    ahead, behind = names if lead.value >= 0 else names[::-1]
+    if lead.reliable and lead.low == lead.high == 0:
+        return None, f"Policies {ahead} and {behind} earn the same."
+    if lead.low <= 0 <= lead.high:
+        return (
+            None,
+            "The data cannot tell which is better. If they differ at all, more --calls would show it.",
+        )
+    if not lead.reliable:
+        return (
+            None,
+            f"The data cannot tell for sure: policy {ahead} is ahead, but the interval is unreliable.",
+        )
+    return (
+        ahead,
+        f"Policy {ahead} is better than policy {behind}, with {100 * lead.confidence:g}% confidence.",
+    )
+
+
+def _ranking(args: Namespace, model: GenerativeModel, names: list[str], policies: list[Any]) -> Result:
+    gains, calls = rank(args, model, names, policies)
+    order = sorted(range(len(names)), key=lambda place: -gains[place].value)
+    names, gains = [names[place] for place in order], [gains[place] for place in order]
+    exact = [exact_gain(model, policies[place]) for place in order]
+    best, verdict = judge_ranking(names, gains)
+    rows = [["", "policy", "gain per step", "" if model.mdp is None else "exact"]]
+    entries = []
+    for place, (name, gain, value) in enumerate(zip(names, gains, exact, strict=True), 1):
+        rows.append([str(place), name, estimate_text(gain), "" if value is None else number(value)])
+        entries.append({"policy": name, **estimate_data(gain), "exact": value})
+    notes = [
+        note if all(note in other.notes for other in gains) else f"policy {name}: {note}"
+        for name, gain in zip(names, gains, strict=True)
+        for note in gain.notes
+    ]
+    return Result(
+        f"{task_title(args)}, {len(names)} policies, {calls:,} calls, seed {args.seed}",
+        [*table(rows, right=[0]), "", verdict],
+        task_data(args) | {"ranking": entries, "calls": calls, "best": best, "verdict": verdict},
+        notes,
+        lambda figure: plots.intervals(figure, names, gains, exact),
+    )
+
+
+def judge_ranking(names: list[str], gains: list[Estimate]) -> tuple[str | None, str]:
+    """As `judge_difference`, for gains in falling order whose intervals hold jointly."""
+    rivals = [name for name, gain in zip(names[1:], gains[1:], strict=True) if gain.high >= gains[0].low]
+    if rivals:
+        return None, f"Policy {names[0]} is ahead, but the data cannot tell it from {', '.join(rivals)}."
+    if not all(gain.reliable for gain in gains):
+        return (
+            None,
+            f"The data cannot tell for sure: policy {names[0]} is ahead, but an interval is unreliable.",
+        )
+    return names[
+        0
+    ], f"Policy {names[0]} is better than all the others, with {100 * gains[0].confidence:g}% confidence."

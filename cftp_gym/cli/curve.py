@@ -1,0 +1,69 @@
+"""A learning curve: the gain of an agent's policy as it trains."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import cftp_gym as cg
+from cftp_gym.cli.exact import exact_gain
+from cftp_gym.errors import CoalescenceError, ModelError
+
+if TYPE_CHECKING:
+    from cftp_gym.model.generative import GenerativeModel
+
+_EXACT_POINTS, _SAMPLED_POINTS = 60, 12
+_FIRST_SHARE = 0.002  # of the calls, after which the first point is taken
+_CALLS_PER_POINT = 20_000
+_FREE_SECONDS, _TIME_SHARE = 5.0, 0.25  # that measuring may take, before points are left out
+
+
+class Point(NamedTuple):
+    """The greedy policy's gain, with its interval if it was sampled, and the stochastic policy's."""
+
+    calls: int
+    gain: float | None
+    low: float | None = None
+    high: float | None = None
+    stochastic_gain: float | None = None
+
+
+class Curve:
+    """A callback for `learn`. `model` is its own, so that measuring changes nothing that the agent sees."""
+
+    def __init__(self, model: GenerativeModel, first: int, calls: int, seed: int, max_calls: float) -> None:
+        self.model, self.points = model, list[Point]()
+        self._first, self._seed, self._max_calls = first, seed, max_calls
+        self._due = _FIRST_SHARE * calls
+        self._growth = _FIRST_SHARE ** (-1 / (_SAMPLED_POINTS if model.mdp is None else _EXACT_POINTS))
+        self._began, self._seconds = time.monotonic(), 0.0
+
+    def __call__(self, agent: Any) -> None:
+        done, now = agent.num_timesteps - self._first, time.monotonic()
+        if done >= self._due and self._seconds <= _FREE_SECONDS + _TIME_SHARE * (now - self._began):
+            self.measure(agent)
+            self._due, self._seconds = done * self._growth, self._seconds + time.monotonic() - now
+
+    def measure(self, agent: Any) -> None:
+        model, calls = self.model, agent.num_timesteps
+        if self.points and self.points[-1].calls == calls:
+            return
+        if model.mdp is not None:
+            stochastic = exact_gain(model, cg.as_policy(agent))
+            self.points.append(Point(calls, exact_gain(model, agent), stochastic_gain=stochastic))
+            return
+        # A half-trained policy often has no single long run, and that leaves a gap.
+        point, allowed = (
+            Point(calls, None),
+            math.floor(min(10 * _CALLS_PER_POINT, self._max_calls - model.calls)),
+        )
+        with suppress(ModelError, CoalescenceError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            gain = cg.evaluate(
+                model, agent, calls=_CALLS_PER_POINT, max_calls=allowed, seed=self._seed + calls
+            )
+            point = Point(calls, gain.value, gain.low, gain.high)
+        self.points.append(point)

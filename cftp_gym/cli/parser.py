@@ -1,0 +1,56 @@
+"""The parser of the whole command line."""
+
+from __future__ import annotations
+
+import re
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from importlib import import_module
+from typing import Any, NoReturn
+
+from cftp_gym import __version__
+from cftp_gym.cli.output import print_quietly
+
+COMMANDS = ("train", "evaluate", "compare", "sample", "solve", "imitate", "mixing", "check", "list")
+
+_DESCRIPTION = """\
+What does a policy earn per step in the long run (its gain), and which policy
+earns most? Answers for Gymnasium envs, with no discount or burn-in to guess."""
+_EPILOG = """\
+examples:
+  cftp-gym evaluate FrozenLake-v1 --policy optimal
+  cftp-gym train Taxi-v4 --calls 2e6 --save taxi.zip --plot taxi.png
+  cftp-gym compare Taxi-v4 taxi.zip uniform
+
+`cftp-gym COMMAND --help` describes a command."""
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(formatter_class=RawDescriptionHelpFormatter, allow_abbrev=False, **settings)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1,2 and -1e-3 are values
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"cftp-gym: error: {message.rstrip('.')}. See `{self.prog} --help`.\n")
+
+    def print_help(self, file: Any = None) -> None:
+        print_quietly(self.format_help().rstrip())
+
+
+def parse(argv: list[str]) -> Namespace:
+    parser = _Parser(prog="cftp-gym", description=_DESCRIPTION, epilog=_EPILOG)
+    parser.add_argument("--version", action="version", version=f"cftp-gym {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        module = import_module(f"cftp_gym.cli.{name}_command")
+        description, _, examples = (module.__doc__ or "").partition("examples:")
+        command = commands.add_parser(
+            name,
+            help=description.partition("\n")[0].rstrip(".").lower(),
+            description=description,
+            epilog=f"examples:{examples}",
+        )
+        module.configure(command)
+        command.set_defaults(run=module.run, command=name)
+    if argv and argv[0] in COMMANDS:
+        return commands.choices[argv[0]].parse_intermixed_args(argv[1:])
+    return parser.parse_args(argv or ["--help"])

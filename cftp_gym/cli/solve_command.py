@@ -1,0 +1,128 @@
+"""Find the policy that earns most.
+
+With a table, the answer is exact and comes with a proven gap. Without one, a
+table is estimated by sampling every state and action, and its best policy is
+then evaluated on the env itself.
+
+examples:
+  cftp-gym solve FrozenLake8x8-v1
+  cftp-gym solve machine.csv --save policy.csv
+  cftp-gym solve Blackjack-v1 --samples-per-pair 200
+"""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING
+
+import cftp_gym as cg
+from cftp_gym.cli import options, plots, values
+from cftp_gym.cli.cluster import cluster
+from cftp_gym.cli.output import Result, estimate_data, estimate_text, number, table
+from cftp_gym.cli.task import load_model, named_states, task_data, task_title
+from cftp_gym.errors import CoalescenceError, ModelError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from cftp_gym.model.generative import GenerativeModel
+    from cftp_gym.tabular.mdp import TabularMDP
+    from cftp_gym.tabular.solver import Solution
+
+_PRINTED = 64  # states
+_ENV_CALLS, _BATCH_CALLS = 500_000, 10_000_000  # for estimating a table: a few seconds of either
+_FEWEST_DRAWS, _MOST_DRAWS = 8, 10_000
+
+
+def configure(parser: ArgumentParser) -> None:
+    options.add_task(parser)
+    group = parser.add_argument_group("for an env with no table")
+    group.add_argument(
+        "--samples-per-pair",
+        type=values.count,
+        metavar="N",
+        help="draws of each state and action; default: a few seconds' worth",
+    )
+    group.add_argument(
+        "--calls", type=values.count, metavar="N", help="simulator calls for checking the policy"
+    )
+    options.add_running(parser, parallel="checking the policy")
+    options.add_output(
+        parser, plot="the policy, and where it spends its time", save=("the policy as CSV", (".csv", ".tsv"))
+    )
+
+
+def run(args: Namespace) -> Result:
+    model = load_model(args)
+    if model.mdp is not None:
+        result = _solved(args, model, model.mdp, best := cg.solve(model.mdp))
+        result.lines[:0] = table(
+            [["optimal gain per step", f"{number(best.gain)} (exact to within {best.gap:.1g})"]]
+        )
+        result.data |= {"gain": best.gain, "gap": best.gap, "seed": None}
+        if idle := options.given(args, "samples_per_pair", "calls", "seed", "max_calls", "jobs", "scheduler"):
+            result.notes.append(
+                f"the env has a table, so nothing was sampled, and {options.flags(idle)} had no effect."
+            )
+        return result
+    with cluster(args.scheduler):
+        mdp = cg.estimate_mdp(model, _draws_per_pair(args, model), seed=args.seed)
+        result = _solved(args, model, mdp, best := cg.solve(mdp))
+        _check(args, model, mdp, best, result)
+    return result
+
+
+def _draws_per_pair(args: Namespace, model: GenerativeModel) -> int:
+    space = model.simulator
+    pairs = len(space.listed_states("solving")) * space.actions.n
+    budget = _ENV_CALLS if space is model.simulators.stepped else _BATCH_CALLS
+    if args.max_calls is not None:
+        budget = min(budget, args.max_calls // 2)
+    draws = args.samples_per_pair or min(max(budget // pairs, _FEWEST_DRAWS), _MOST_DRAWS)
+    if args.max_calls is not None and draws * pairs + (args.calls or 1) > args.max_calls:
+        raise ModelError(
+            f"{draws:,} samples of each of {pairs:,} pairs, and the check, would pass --max-calls. Raise "
+            "it, or lower --samples-per-pair."
+        )
+    return draws
+
+
+def _solved(args: Namespace, model: GenerativeModel, mdp: TabularMDP, best: Solution) -> Result:
+    states, choices = named_states(model, mdp.states), mdp.actions.indices(best.policy)
+    labels = [mdp.actions.label(index) for index in range(mdp.n_actions)]
+    if len(states) <= _PRINTED:
+        lines = table(
+            [["state", "action"], *([str(s), labels[a]] for s, a in zip(states, choices, strict=True))]
+        )
+    else:
+        lines = [f"  The policy covers {len(states):,} states. --save and --json list it."]
+    policy = [labels[index] for index in choices] if mdp.actions.names else best.policy
+
+    def draw(figure: Figure) -> None:
+        plots.solution(figure, states, labels, choices, cg.analyze(mdp, best.policy).stationary)
+
+    data = {"estimated": mdp is not model.mdp, "states": states, "policy": policy}
+    result = Result(task_title(args), ["", *lines], task_data(args) | data, list(best.notes), draw)
+    if args.save is not None:
+        cg.write_policy(args.save, mdp, best.policy)
+        result.wrote("policy", args.save)
+    return result
+
+
+def _check(args: Namespace, model: GenerativeModel, mdp: TabularMDP, best: Solution, result: Result) -> None:
+    """An estimated table flatters the policy that was chosen on it, so the gain to believe is the env's."""
+    result.title += f", seed {args.seed}"
+    result.data |= {"gain": None, "estimate": None, "table_gain": best.gain}
+    policy = dict(zip(mdp.states, best.policy.tolist(), strict=True))
+    sampling = options.sampling(args, model.calls) | {"seed": args.seed + 1}
+    try:
+        gain = cg.evaluate(model, policy, calls=args.calls, **sampling)
+    except (ModelError, CoalescenceError) as error:
+        checked = "unknown"
+        result.notes.append(f"the policy could not be checked, and may need more --samples-per-pair: {error}")
+    else:
+        checked = estimate_text(gain)
+        result.data |= {"gain": gain.value, "estimate": estimate_data(gain)}
+        result.notes += gain.notes
+    flattered = f"{number(best.gain)} (tends to be too high)"
+    result.lines[:0] = table([["gain per step, on the env", checked], ["on the estimated table", flattered]])

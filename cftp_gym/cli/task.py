@@ -1,0 +1,103 @@
+"""From ENV and the task's flags to a model."""
+
+from __future__ import annotations
+
+import inspect
+import os
+from argparse import Namespace
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+
+import cftp_gym as cg
+from cftp_gym.cli.messages import explain
+from cftp_gym.cli.user_code import import_module_of
+from cftp_gym.errors import ModelError
+
+if TYPE_CHECKING:
+    from cftp_gym.model.generative import GenerativeModel
+
+
+def load_model(args: Namespace, **overrides: Any) -> GenerativeModel:
+    env, settings = load_env(args), model_settings(args)
+    if not isinstance(env, cg.GenerativeModel):
+        return cg.GenerativeModel(env, **{**settings, **overrides})
+    if settings:
+        raise ModelError(
+            f"{args.env} is already a GenerativeModel, so flags cannot change it. Set {', '.join(settings)} "
+            "where it is made."
+        )
+    return env
+
+
+def model_settings(args: Namespace) -> dict[str, Any]:
+    """The keywords of `GenerativeModel` that flags have set."""
+    settings = {
+        "reset_options": _distinct(args.reset_options, "--reset-options"),
+        "restart": args.restart,
+        "reward_weights": [weight for part in args.reward_weights or [] for weight in part],
+    }
+    return {name: value for name, value in settings.items() if value} | (
+        {"use_table": False} if args.no_table else {}
+    )
+
+
+def load_env(args: Namespace) -> gym.Env[Any, Any]:
+    kwargs = _distinct(args.env_kwargs, "--env-kwargs")
+    try:
+        env = _made(args.env, kwargs)
+    except ModelError:
+        raise
+    except Exception as error:
+        arguments = f" with {', '.join(f'{k}={v!r}' for k, v in kwargs.items())}" if kwargs else ""
+        raise ModelError(f"cannot make {args.env}{arguments}: {explain(error)}") from error
+    for name, parameter in inspect.signature(type(env.unwrapped)).parameters.items():
+        if isinstance(parameter.default, bool) and isinstance(kwargs.get(name), str):
+            # Any text at all would count as true.
+            raise ModelError(f"{name} takes true or false, not {kwargs[name]!r}.")
+    return env
+
+
+def _made(spec: str, kwargs: dict[str, Any]) -> gym.Env[Any, Any]:
+    from cftp_gym.model.generative import as_env, make_env
+
+    if ":" not in spec or os.path.isfile(spec) or os.path.splitext(spec)[1].lower() in (".csv", ".npz"):
+        return make_env(spec, **kwargs)
+    module, name = import_module_of(spec)
+    source = None if name in gym.registry else getattr(module, name, None)
+    if source is None:
+        return make_env(name, **kwargs)
+    if callable(source):
+        source = source(**kwargs)
+    elif kwargs:
+        raise ModelError(f"{spec} is already made, so it takes no --env-kwargs.")
+    return source if isinstance(source, cg.GenerativeModel) else as_env(source)
+
+
+def _distinct(pairs: list[tuple[str, Any]] | None, flag: str) -> dict[str, Any]:
+    names = [name for name, _ in pairs or []]
+    for name in names:
+        if names.count(name) > 1:
+            raise ModelError(f"{flag} sets {name} twice. Keep one.")
+    return dict(pairs or [])
+
+
+def task_title(args: Namespace) -> str:
+    settings = ", ".join(f"{name}={value}" for name, value in args.env_kwargs or [])
+    return f"{args.env} ({settings})" if settings else args.env
+
+
+def task_data(args: Namespace) -> dict[str, Any]:
+    """What `--json` says of the task, and the seed."""
+    seed = {"seed": args.seed} if "seed" in args else {}
+    return {"env": args.env, "env_kwargs": dict(args.env_kwargs or []), **model_settings(args), **seed}
+
+
+def named_states(model: GenerativeModel, states: Sequence[Hashable]) -> list[Hashable]:
+    """States as the user knows them: by name, where a table gives them names."""
+    space = model.simulator
+    if space.state_names is None:
+        return list(states)
+    names = dict(zip(space.listed_states("naming states"), space.state_names, strict=True))
+    return [names[state] for state in states]
