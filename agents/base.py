@@ -119,7 +119,7 @@ class Agent(ABC):
             watchers.close()
 
     def _count(self, calls: int) -> bool:
-        """Note calls just spent. stable-baselines3's callbacks run here: they may save, or say not to go on."""
+        """Note calls just spent. Callbacks run here, and may save. False means that one said to stop."""
         self._watchers.count(calls)
         return not self._watchers.stop
 

@@ -41,7 +41,7 @@ class Collector:
         return padded(self._starts, len(self._catalogue))
 
     def ground(self, bias: Array) -> Ground | None:
-        """Moves to states not yet tried count as moves to the worst known state, which keeps the policy off them."""
+        """A move to a state not yet tried counts as one to the worst known state, so it is avoided."""
         positions = np.flatnonzero(~self._untried().any(axis=1))
         if not len(positions):
             return None

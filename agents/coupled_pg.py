@@ -6,6 +6,7 @@ walkers that run until they meet estimate A with no discount factor.
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from cftp_gym import noise
 from cftp_gym.agents.base import Agent
 from cftp_gym.agents.linear_softmax import LinearSoftmax
 from cftp_gym.agents.natural import NaturalLearner
+from cftp_gym.agents.paper_gradient import PaperLearner
 from cftp_gym.agents.softmax import Softmax, TabularSoftmax
 from cftp_gym.errors import ModelError, one_of
 from cftp_gym.model.generative import GenerativeModel
@@ -50,7 +52,11 @@ class CoupledPG(Agent):
             softmax = TabularSoftmax(np.zeros(catalogue.masks.shape), catalogue.masks)
         else:
             softmax = LinearSoftmax.uniform(features, catalogue)
-        self._learner = NaturalLearner(catalogue, softmax, self._rng)
+        self._learner: NaturalLearner | PaperLearner
+        if estimator == "paper":
+            self._learner = PaperLearner(self.model, catalogue, softmax, self._rng)
+        else:
+            self._learner = NaturalLearner(catalogue, softmax, self._rng)
 
     def __repr__(self) -> str:
         return f"CoupledPG({len(self._catalogue):,} states, {self.num_timesteps:,} calls, {self.estimator})"
@@ -75,8 +81,15 @@ class CoupledPG(Agent):
         return uniform
 
     def _round(self, allowance: int) -> bool:
-        self._learner.softmax = self._softmax
-        return self._learner.round(allowance, self._count)
+        self._learner.softmax, before = self._softmax, self.num_timesteps
+        going = self._learner.round(allowance, self._count)
+        if not going and before == self._began[1]:
+            warnings.warn(
+                f"{allowance:,} calls were too few for one step on the paper's estimator, so nothing was "
+                "learnt. Give learn() more, or use the default estimator.",
+                stacklevel=4,
+            )
+        return going
 
     def _figures(self) -> dict[str, float]:
         return self._learner.figures
@@ -97,7 +110,7 @@ class CoupledPG(Agent):
         places: Array,
         **given: Any,
     ) -> CoupledPG:
-        """A file holds the features of the listed states. `features=` gives a function back, for any others."""
+        """A file holds the listed states' features. `features=` gives the function back, for other states."""
         function = given.pop("features", None)
         if given:
             raise ModelError(f"CoupledPG.load takes path, env and features, not {', '.join(given)}.")

@@ -76,7 +76,7 @@ class Critic:
         self._shift(_MOVE * self._residuals(policy))
 
     def _trust(self, policy: Array, corrections: Array) -> float:
-        """The share of the mean correction to take: what is signal, and never so much as to drown advantages."""
+        """The share of the mean correction to take: what is signal, short of drowning the advantages."""
         signal = np.square(corrections.mean(axis=1)).sum()
         if not signal:
             return 0.0

@@ -25,7 +25,7 @@ FeatureFunction = Callable[[Any], Any]
 
 @dataclass(frozen=True)
 class LinearSoftmax(Softmax):
-    """Features `(S, k)` have a weight per action, `(k, A)`. Features `(S, A, k)` share their weights, `(k,)`."""
+    """Features `(S, k)` have weights `(k, A)`, and features `(S, A, k)` have weights `(k,)`."""
 
     features: Array
     function: FeatureFunction | None = None
@@ -45,7 +45,7 @@ class LinearSoftmax(Softmax):
                 )
         if n_states * math.prod(features.shape[1:]) > MAX_NUMBERS:
             raise ModelError(
-                f"the features of all states are past the limit of {MAX_NUMBERS:,} numbers. Use fewer features, "
+                f"the features of all states are past the limit of {MAX_NUMBERS:,} numbers. Use fewer, "
                 "or NeuralCoupledPG."
             )
         shape = (features.shape[1], n_actions) if features.ndim == 2 else features.shape[2:]

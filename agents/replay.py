@@ -50,7 +50,7 @@ class Replay:
 
     @classmethod
     def restored(cls, arrays: dict[str, Array], places: Array, n_states: int, n_actions: int) -> Replay:
-        """The inverse of `arrays`, with the states in new places. Pairs that touch a lost state start anew."""
+        """The inverse of `arrays`, with the states in new places. Pairs that led to a lost state restart."""
         pairs, landed, counts = arrays["moves"]
         new_pairs = (places[:, None] * n_actions + np.arange(n_actions)).ravel()
         new_pairs[pairs[places[landed] < 0]] = -1

@@ -55,7 +55,7 @@ class Softmax(ABC):
 
     @abstractmethod
     def natural_step(self, advantages: Array, occupancy: Array, tie: float, calls: float) -> Softmax:
-        """A step along the natural gradient. Advantages below `tie` are rounding; `calls` stand behind them."""
+        """A natural-gradient step on advantages from `calls` calls. Those below `tie` are rounding."""
 
     @property
     def step_cost(self) -> int:
