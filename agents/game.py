@@ -1,7 +1,7 @@
 """Apprenticeship as a zero-sum game (the paper's section 3.1).
 
 With Phi a policy's long-run average of the features, the game's matrix is G(i, pi) = Phi(pi)[i] - Phi_E[i].
-One player mixes policies, the other weights the rows, and the value is max over psi of min over i of G(i, psi).
+One player mixes policies, the other weights the rows, and the value is max_psi min_i G(i, psi).
 """
 
 from __future__ import annotations
@@ -206,7 +206,7 @@ class Responses:
         return self._game.occupancy(self._game.table(np.frombuffer(name, self._type)))
 
     def _remember_excess(self, place: int, actions: Array) -> None:
-        """A policy is optimal for all weights under which no pair's advantage is positive: no solve needed."""
+        """A policy is optimal for any weights that give no pair a positive advantage. That saves a solve."""
         game = self._game
         biases = game.biases(game.table(actions))
         ahead = (game.mdp._transitions @ biases).reshape(game.scaled.shape)

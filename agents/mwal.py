@@ -20,34 +20,34 @@ from cftp_gym.agents.mwal_course import Course, Settings
 from cftp_gym.agents.mwal_features import Features, FeatureSource
 from cftp_gym.agents.mwal_report import Margin, Report
 from cftp_gym.agents.mwal_sampling import OutOfCalls
+from cftp_gym.agents.mwal_schedules import PaperParameters
 from cftp_gym.errors import ModelError, number_between, one_of, whole_number
 from cftp_gym.model.generative import GenerativeModel
 from cftp_gym.policies import MixedPolicy
 from cftp_gym.spaces import Array
 
-DEFAULT_CALLS = 500_000_000  # after which the adaptive schedule gives up, where `learn` names no budget
-
 
 class MWAL(Agent):
     """Learns a policy that is at least as good as `expert` under every weighting of `features`.
 
-    With probability 1 - `delta`, the mixed policy's worst lead over the expert is within `epsilon` of the best
-    that any policy has. `estimator` is "cftp" (Algorithm 2) or "coupled" (Algorithm 3).
+    With probability 1 - `delta`, the mixed policy's worst lead over the expert is within `epsilon` of the
+    best that any policy has. `estimator` is "cftp" (Algorithm 2) or "coupled" (Algorithm 3).
 
-    `features` is an array `(S, k)` or `(S, A, k)`, a function of the observation, a CSV file or "reward". By
-    default it is the env's own `features`, or else its vector reward. More of each is taken to be better;
+    `features` is an array `(S, k)` or `(S, A, k)`, a function of the observation, a CSV file or "reward".
+    By default it is the env's own `features`, or else its vector reward. More of each is taken to be better;
     `match=True` aims for the expert's own values instead.
 
-    `schedule="adaptive"` stops once its bound on the gap is within `epsilon`. `"paper"` runs the printed number
-    of rounds, and with "coupled" needs the paper's `b`. `max_rounds` caps the rounds of either. Where the model
-    has no table, one is estimated from `samples_per_pair` steps of each pair.
+    `schedule="adaptive"` stops once its bound on the gap is within `epsilon`. `"paper"` plays the printed
+    number of rounds, and with "coupled" needs the paper's `b`. `max_rounds` caps the rounds of either. Where
+    the model has no table, one is estimated from `samples_per_pair` steps of each pair.
     """
 
     _has_greedy_form = False
     _course: Course | None = None  # None in an agent that was loaded without its expert
     _report: Report | None = None  # None while it is out of date
-    _saved: dict[str, Array] | None = None
-    _last_call = math.inf
+    _saved: dict[str, Array] | None = None  # a file's record of the play
+    _saved_parameters: PaperParameters | None = None
+    _unbudgeted_since: int | None = None  # the timestep at which a `learn` with no budget began
 
     def __init__(
         self,
@@ -80,7 +80,7 @@ class MWAL(Agent):
         )
         if (b is not None) != (schedule == "paper" and estimator == "coupled"):
             raise ModelError(
-                'b, the scale of the coupled differences, goes with schedule="paper" and estimator="coupled", '
+                'b, the scale of coupled differences, goes with schedule="paper" and estimator="coupled", '
                 "which need it. Pass all three, or leave out b and schedule."
             )
         source = FeatureSource(self.model, features, feature_names)
@@ -91,13 +91,9 @@ class MWAL(Agent):
     ) -> MWAL:
         """Learn until the guarantee holds, or warn that `total_timesteps` more calls were not enough."""
         if self._course is None:
-            raise ModelError(
-                "a file does not hold the expert. To go on learning: MWAL.load(path, expert=...)."
-            )
+            raise ModelError("a file does not hold the expert. To learn on, use MWAL.load(path, expert=...).")
         calls = None if total_timesteps is None else whole_number("total_timesteps", total_timesteps, 0)
-        is_capped = calls is None and self._settings.schedule == "adaptive"
-        self._last_call = self.num_timesteps + DEFAULT_CALLS if is_capped else math.inf
-        self._is_budgeted = calls is not None
+        self._unbudgeted_since = self.num_timesteps if calls is None else None
         self._run(calls, callback, progress_bar)
         if self._course.play is not None and not self.converged:
             warnings.warn(self.notes[0], RuntimeWarning, stacklevel=2)
@@ -136,7 +132,7 @@ class MWAL(Agent):
 
     @property
     def weights(self) -> Array:
-        """The weighting of the rescaled features under which the expert is hardest to beat; signed if `match`."""
+        """The weights of the rescaled features under which the expert is hardest to beat."""
         return self._result.weights.copy()
 
     @property
@@ -149,12 +145,13 @@ class MWAL(Agent):
 
     @property
     def gap(self) -> float:
-        """With probability 1 - delta, no policy's margin is larger than the mixed policy's by more than this."""
+        """With probability 1 - delta, the best margin of any policy is at most this much larger."""
         return self._result.gap
 
     @property
     def converged(self) -> bool:
-        return self._result.reliable and self.gap <= self._settings.epsilon
+        """Whether the guarantee was reached. If not, the first of `notes` says why."""
+        return self._result.shortcoming is None
 
     @property
     def rounds(self) -> int:
@@ -167,22 +164,20 @@ class MWAL(Agent):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the results rest on. If the guarantee was not reached, the first says so."""
-        result, settings = self._result, self._settings
-        if self.converged:
-            return tuple(result.notes)
-        if math.isnan(result.margin[0]):
-            state = "the calls ran out before the expert was sampled once"
-        elif not result.reliable:
-            state = "the estimated table lacks a state"
-        else:
-            state = f"the bound on the gap is {self.gap:.3g}, above epsilon={settings.epsilon:g}"
+        """What the results rest on."""
+        result = self._result
         spent = f"{self.num_timesteps:,} calls and {self.rounds:,} rounds"
-        return (f"not converged: after {spent}, {state}. {result.advice}", *result.notes)
+        return (*[f"not converged after {spent}: {result.shortcoming}"] * (not self.converged), *result.notes)
+
+    @property
+    def paper_parameters(self) -> PaperParameters | None:
+        """`T`, `m`, `beta` and `B` of the paper's schedule. None for the adaptive one."""
+        return (self._course.parameters if self._course else None) or self._saved_parameters
 
     @property
     def _result(self) -> Report:
-        self._report = self._report or (self._course and self._course.report())
+        if self._report is None and self._course is not None:
+            self._report = self._course.report()
         if self._report is None:
             raise ModelError("this apprentice has learnt nothing yet. Call learn() first.")
         return self._report
@@ -195,16 +190,16 @@ class MWAL(Agent):
     def _round(self, allowance: int) -> bool:
         course = self._course
         assert course is not None  # `learn` has checked
-        spent = course.work.calls
+        spent, since = course.work.calls, self._unbudgeted_since
         try:
-            going = course.advance(allowance if self._is_budgeted else math.inf)
+            going = course.advance(allowance if since is None else math.inf)
         except OutOfCalls:
             going = False
         finally:
             if course.play is not None:
                 self._report = None
             self._count(course.work.calls - spent)
-        return going and self.num_timesteps < self._last_call
+        return going and (since is None or self.num_timesteps - since < course.default_calls)
 
     def _figures(self) -> dict[str, float]:
         return {"margin": self.margin.value, "gap": self.gap, "rounds": self.rounds}
@@ -214,7 +209,9 @@ class MWAL(Agent):
         arrays = {f"result_{name}": value for name, value in result.items() if isinstance(value, np.ndarray)}
         values = {name: value for name, value in result.items() if not isinstance(value, np.ndarray)}
         progress = course.progress() if course and course.play else self._saved or {}
-        return {"settings": asdict(self._settings), "result": values}, {**arrays, **progress}
+        parameters = self.paper_parameters and asdict(self.paper_parameters)
+        header = {"settings": asdict(self._settings), "parameters": parameters, "result": values}
+        return header, {**arrays, **progress}
 
     @classmethod
     def _restored(
@@ -234,14 +231,16 @@ class MWAL(Agent):
         def moved(rows: Array, fill: Array | None = None) -> Array:
             """The rows in the order of this model's list."""
             table = padded(rows[:0], len(masks)) if fill is None else fill
-            table[places[: len(rows)][places[: len(rows)] >= 0]] = rows[places[: len(rows)] >= 0]
+            targets = places[: len(rows)]
+            table[targets[targets >= 0]] = rows[targets >= 0]
             return table
 
         stored = {name.removeprefix("result_"): a for name, a in arrays.items() if name.startswith("result_")}
-        report = Report(**stored, **values["result"])
+        report = Report(**{**stored, **values["result"]})
         members = moved(report.members.T, np.tile(masks.argmax(axis=1)[:, None], len(report.members))).T
         policy = moved(report.policy, masks / masks.sum(axis=1, keepdims=True))
         agent._settings = Settings(**values["settings"])
+        agent._saved_parameters = values["parameters"] and PaperParameters(**values["parameters"])
         agent._report = replace(report, policy=policy, members=members)
         agent._saved = saved = {
             name: moved(array) if name.startswith("state_") else array
@@ -250,7 +249,7 @@ class MWAL(Agent):
         }
         if "expert" in given:
             features = (
-                "reward" if saved["counts"][2] else Features(saved["state_features"], tuple(report.names))
+                "reward" if saved["are_rewards"] else Features(saved["state_features"], tuple(report.names))
             )
             source = FeatureSource(model, features, report.names)
             agent._course = Course(model, agent._catalogue, given["expert"], source, agent._settings)

@@ -1,4 +1,4 @@
-"""Intervals for the expert's features that hold however often they are looked at, and the gap that follows."""
+"""Intervals for the expert's features that hold however often one looks, and the gap that follows."""
 
 from __future__ import annotations
 
@@ -50,11 +50,11 @@ def betting_interval(moments: Moments, low: Array, high: Array, delta: float) ->
     """For draws between `low` and `high`. With probability 1 - delta it holds for every feature and every n.
 
     If the mean is m, staking a share s of one's wealth on each draw x, to multiply it by 1 + s (x / m - 1),
-    is a fair game, and Ville's inequality says that wealth hardly ever grows much. So any m at which it did is
-    ruled out, with all below it (Waudby-Smith and Ramdas, 2024). Wealth is bounded from below by two moments:
-    log(1 + s y) >= s y + (s + log(1 - s)) y^2 for y >= -1 (Fan, Grama and Liu, 2015).
+    is a fair game, and by Ville's inequality wealth hardly ever grows much. So any m at which it did is ruled
+    out, with all below it. Two moments bound the wealth, as log(1 + s y) >= s y + (s + log(1 - s)) y^2 for
+    y >= -1.
     """
-    risk = delta / (2 * max(1, np.count_nonzero(high > low)))
+    risk = delta / (2 * max(1, int((high > low).sum())))
 
     def least(mean: float, squares: float) -> float:
         if mean < 1e-100:
@@ -85,8 +85,8 @@ def normal_interval(moments: Moments, delta: float, prior: float) -> tuple[Array
 def gaps(game: Game, weights: Array, values: Array, apprentice: Array, expert: Box) -> Array:
     """For each line of `weights`, a bound on the game's value less the apprentice's margin.
 
-    No policy earns more than `values` under those weights w, so the game's value is at most V - w . Phi_E. The
-    gap is then at most the largest of V - Phi[i] + (Phi_E[i] - w . Phi_E) over the rows i and over the box.
+    No policy earns more than `values` under those weights w, so the game's value is at most V - w . Phi_E.
+    The gap is then at most the largest V - Phi[i] + (Phi_E[i] - w . Phi_E), over the rows i and the box.
     """
     signed, middle, radius = (
         game.signed(weights),

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +12,11 @@ import numpy as np
 
 from cftp_gym.agents.catalogue import Catalogue
 from cftp_gym.agents.game import Game
-from cftp_gym.agents.mwal_bounds import Moments
 from cftp_gym.agents.mwal_expert import Expert, blaming_expert
 from cftp_gym.agents.mwal_features import FeatureSource
-from cftp_gym.agents.mwal_report import TRIAL_RUNS, Report, Trial, report_of, try_on_env
-from cftp_gym.agents.mwal_sampling import Budget, CoupledColumns, ExactSamples, OutOfCalls
-from cftp_gym.agents.mwal_schedules import Adaptive, Paper, Schedule, paper_parameters
+from cftp_gym.agents.mwal_report import TRIAL_RUNS, UNTRIED, Report, report_of, try_on_env
+from cftp_gym.agents.mwal_sampling import Budget, CoupledColumns, ExactSamples
+from cftp_gym.agents.mwal_schedules import Adaptive, Paper, PaperParameters, Schedule, paper_parameters
 from cftp_gym.errors import ModelError
 from cftp_gym.model.estimated import estimate_table
 from cftp_gym.model.generative import GenerativeModel
@@ -56,7 +58,8 @@ class Course:
         self.work = Budget(model)
         self.play: Schedule | None = None
         self.saved: dict[str, Array] | None = None  # the progress to resume from
-        self._trial: Trial | None = None
+        self.parameters: PaperParameters | None = None
+        self._trial = UNTRIED if model.mdp is None else None
         self._is_played = False
         if model.mdp is not None:
             self._set_up(model.mdp)
@@ -64,61 +67,65 @@ class Course:
             with blaming_expert():
                 bind(expert, model.simulator)
 
+    @property
+    def default_calls(self) -> float:
+        """Where `learn` names no budget: some minutes' worth. The paper's schedule has its own end."""
+        if self._settings.schedule == "paper":
+            return math.inf
+        is_compiled = self._settings.estimator == "cftp" and self.play and self.expert.table is not None
+        return 5e9 if is_compiled else 3e8
+
     def advance(self, allowance: float) -> bool:
         """Do the next piece of work, within `allowance` calls. False means that there is no more."""
-        self.work.max_calls = self.work.calls + allowance
+        self.work.max_calls, settings = self.work.calls + allowance, self._settings
         if self.play is None:
-            if not hasattr(self, "expert"):
+            if self._trial is UNTRIED:
                 self._set_up(*self._estimate())
             self.play = self._opening()
         elif not self._is_played:
             self._is_played = not self.play.advance()
-        elif self._model.mdp is None and self._trial is None:
+        elif self._trial is UNTRIED:
             steps = max(200, self._table_calls() // (4 * TRIAL_RUNS))
-            self._spend(2 * TRIAL_RUNS * steps)
-            settings = self._settings
-            self._trial = try_on_env(self.play, self._catalogue, steps, settings.delta, settings.seed + 1)
-        return not self._is_played or (self._model.mdp is None and self._trial is None)
+            if 2 * TRIAL_RUNS * steps > allowance:
+                return False
+            with self._counting_env():
+                self._trial = try_on_env(self.play, self._catalogue, steps, settings.delta, settings.seed + 1)
+        return not self._is_played or self._trial is UNTRIED
 
     def report(self) -> Report | None:
-        return self.play and report_of(self.play, self._trial)
+        return None if self.play is None else report_of(self.play, self._trial)
 
     def progress(self) -> dict[str, Array]:
         """An array whose name begins with "state" has a row per state."""
-        play, expert = self.play, self.expert
+        play = self.play
         assert play is not None  # the agent saves only what it has a report of
         return {
             "state_features": self.game.features.values,
-            "state_answers": expert.answers,
+            "are_rewards": np.array(self.game.features.are_rewards),
             "state_policies": np.array(play.responses.policies).T,
-            "counts": np.array([play.evidence.moments.n, expert.queries, self.game.features.are_rewards]),
-            "moments": np.array(play.evidence.moments[1:]),
+            **play.evidence.progress(),
             **play.progress(),
         }
 
     def _set_up(self, mdp: TabularMDP, rewards: Array | None = None) -> None:
-        self.game = Game(mdp, self._source.on(mdp, rewards), self._settings.match)
-        self.expert = Expert(self._given, mdp, everywhere=self._settings.estimator == "coupled")
+        settings = self._settings
+        self.game = Game(mdp, self._source.on(mdp, rewards), settings.match)
+        self.expert = Expert(self._given, mdp, everywhere=settings.estimator == "coupled")
+        if settings.schedule == "paper":
+            given = settings.epsilon, settings.delta, settings.b, settings.max_rounds
+            self.parameters = paper_parameters(len(self.game.uniform), *given)
 
     def _opening(self) -> Schedule:
         settings, game = self._settings, self.game
         kind = CoupledColumns if settings.estimator == "coupled" else ExactSamples
         evidence = kind(game, self.expert, self.work, settings.seed, settings.epsilon, settings.delta)
-        if settings.schedule == "paper":
-            given = (settings.epsilon, settings.delta, settings.b, settings.max_rounds)
-            play: Schedule = Paper(
-                game, evidence, settings.epsilon, paper_parameters(len(game.uniform), *given)
-            )
+        if self.parameters is not None:
+            play: Schedule = Paper(game, evidence, settings.epsilon, self.parameters)
         else:
             play = Adaptive(game, evidence, settings.epsilon, settings.max_rounds)
         if (saved := self.saved) is not None:
-            n, self.expert.queries, _ = saved["counts"].tolist()
-            evidence.moments, self.expert.answers = (
-                Moments(n, *saved["moments"]),
-                saved["state_answers"].copy(),
-            )
-            mask = game.mdp.mask
-            policies = saved["state_policies"].T
+            evidence.resume(saved)
+            mask, policies = game.mdp.mask, saved["state_policies"].T
             policies = np.where(mask[np.arange(len(mask)), policies], policies, mask.argmax(axis=1))
             play.resume(saved, np.array(list(map(play.responses.add, policies))))
         return play
@@ -132,23 +139,23 @@ class Course:
         return self._draws_per_pair() * int(self._catalogue.masks[self._catalogue.settable].sum())
 
     def _estimate(self) -> tuple[TabularMDP, Array]:
-        simulator, work = self._model.simulator, self.work
+        draws, work = self._draws_per_pair(), self.work
         if self._table_calls() > work.remaining:
             raise ModelError(
-                f"this model has no table, and estimating one takes {self._table_calls():,} calls, more than the "
-                f"{work.remaining:,.0f} allowed. Allow more, or lower samples_per_pair from {self._draws_per_pair()}."
+                f"this model has no table, and estimating one takes {self._table_calls():,} calls, but only "
+                f"{work.remaining:,.0f} are allowed. Allow more, or lower samples_per_pair from {draws:,}."
             )
-        before = simulator.calls
-        try:
+        with self._counting_env():
             rng = np.random.default_rng(self._settings.seed + 2)
-            mdp, rewards = estimate_table(simulator, self._draws_per_pair(), rng)
-        finally:
-            work.calls += simulator.calls - before
+            mdp, rewards = estimate_table(self._model.simulator, draws, rng)
         mdp.notes += ("the game was played on that estimate, so the guarantee is approximate.",)
         work.simulator = TableSimulator(mdp)  # steps on the estimate are no calls of the env
         return mdp, rewards
 
-    def _spend(self, calls: int) -> None:
-        if calls > self.work.remaining:
-            raise OutOfCalls
-        self.work.calls += calls
+    @contextmanager
+    def _counting_env(self) -> Iterator[None]:
+        before = self._model.calls
+        try:
+            yield
+        finally:
+            self.work.calls += self._model.calls - before

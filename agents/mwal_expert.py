@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from cftp_gym import noise
 from cftp_gym.errors import CoalescenceError, ModelError
+from cftp_gym.model.explore import DRAWS
 from cftp_gym.policies import Policy, bind
 from cftp_gym.spaces import Array
 from cftp_gym.tabular import graph
@@ -31,7 +33,7 @@ class Expert(Policy):
         self.mdp, self._everywhere = mdp, everywhere
         self._sources = reachable_states(mdp) if everywhere else np.flatnonzero(mdp.start)
         self.queries, self.answers = 0, np.zeros(mdp.mask.shape, np.int64)
-        self._gave_probabilities = False
+        self._ranks: set[int] = set()  # of its answers: 1 for actions, 2 for probabilities
         with blaming_expert():
             bound = bind(source, mdp)
             self.table = None if bound._may_randomise else policy_table(mdp, bound, self._sources)
@@ -43,7 +45,7 @@ class Expert(Policy):
     @property
     def is_unseeded(self) -> bool:
         """Whether it was seen to draw random numbers of its own."""
-        return not self._gave_probabilities and bool(((self.answers > 0).sum(axis=1) > 1).any())
+        return self._ranks == {1} and bool(((self.answers > 0).sum(axis=1) > 1).any())
 
     def sample(self, batch: Array, keys: Array) -> Array:
         self.queries += len(batch)
@@ -53,9 +55,11 @@ class Expert(Policy):
         return actions
 
     def as_seen(self) -> Array:
-        """Its probabilities as far as they are known, and uniform where it was never asked."""
-        if self.table is not None:
-            return self.table
+        """Its probabilities, as far as they are known."""
+        return self.as_asked() if self.table is None else self.table
+
+    def as_asked(self) -> Array:
+        """The frequencies of its answers, and uniform where it was never asked."""
         counts = np.where(self.answers.any(axis=1, keepdims=True), self.answers, self.mdp.mask)
         return counts / counts.sum(axis=1, keepdims=True)
 
@@ -80,7 +84,8 @@ class Expert(Policy):
         outcomes, frontier, seen = self.mdp.outcomes, self._sources, np.zeros(self.mdp.n_states, bool)
         while len(frontier):
             seen[frontier] = True
-            unasked = frontier[~self.answers[frontier].any(axis=1)]
+            # One answer a state is enough where every state is asked. Otherwise a branch could be missed.
+            unasked = frontier[~self.answers[frontier].any(axis=1)].repeat(1 if self._everywhere else DRAWS)
             self.sample(unasked, noise.fresh_keys(rng, len(unasked)))
             rows, actions = np.nonzero(self.answers[frontier])
             targets = outcomes.targets[outcomes.entries(frontier[rows] * self.mdp.n_actions + actions)]
@@ -88,7 +93,7 @@ class Expert(Policy):
 
     def _answer(self, batch: Array) -> Array:
         choice = self._asked(batch)
-        self._gave_probabilities |= choice.ndim == 2
+        self._ranks.add(choice.ndim)
         return choice
 
 
@@ -97,8 +102,8 @@ def blaming_expert() -> Iterator[None]:
     """Errors about "the policy" would not say which of the two is meant."""
     try:
         yield
-    except ModelError as error:
-        error.args = (str(error).replace("the policy", "the expert", 1),)
+    except (ModelError, CoalescenceError) as error:
+        error.args = (re.sub("(the|this) policy", "the expert", str(error), count=1),)
         raise
 
 
@@ -122,4 +127,5 @@ def _several_classes(
         f"the expert has {len(classes)} closed classes {where} (one holds state {mdp.describe(classes[0])}, "
         f"another state {mdp.describe(classes[1])}), so its features have no single long-run average."
         f"{evidence} Pass restart=0.01 to mix them{other_way}."
+        + "".join(f" Note that {note}" for note in mdp.notes[:1])
     )

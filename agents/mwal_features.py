@@ -134,8 +134,8 @@ def _called(function: Callable[[Any], Any], space: StateSpace, batch: Array) -> 
         rows.append(row)
         if row.ndim != 1 or not len(row) or row.shape != rows[0].shape:
             raise ModelError(
-                f"the features function gives {given!r} in state {space.describe(batch, place)}. It must give "
-                "a flat list or a dict of numbers, of the same shape in every state."
+                f"the features function gives {given!r} in state {space.describe(batch, place)}. It must "
+                "give a flat list or a dict of numbers, of the same shape in every state."
             )
     values = np.array(rows)
     if not np.isfinite(values).all():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,12 @@ class Margin(Estimate, float):
     def __new__(cls, value: float, *_: Any, **__: Any) -> Margin:
         return float.__new__(cls, value)
 
+    def __eq__(self, other: object) -> bool:
+        return self.value == other
+
+    def __hash__(self) -> int:
+        return hash(self.value)
+
 
 @dataclass(frozen=True, eq=False)
 class Report:
@@ -44,38 +50,57 @@ class Report:
     rounds: int
     queries: int
     reliable: bool
-    advice: str  # for a run that has not converged
+    shortcoming: str | None  # why the guarantee cannot be claimed
     notes: list[str]
 
 
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """Both sides as the env itself shows them. None where it left the table."""
+class Sides(NamedTuple):
+    expert: Box
+    apprentice: Box
 
-    sides: tuple[Box, Box] | None
+
+class Trial(NamedTuple):
+    """What the env itself shows, where the table is an estimate."""
+
+    sides: Sides | None
     note: str
 
 
+UNTRIED = Trial(None, "the result has not been tried on the env. Call learn() with more calls.")
+
+
 def report_of(play: Schedule, trial: Trial | None) -> Report:
-    game, strayed = play.game, trial is not None and trial.sides is None
-    expert, apprentice = (
-        trial.sides if trial and trial.sides else (play.evidence.box, Box.exactly(play.apprentice))
-    )
+    game, gap, doubt = play.game, play.gap(), None
     notes = [*game.mdp.notes, *_feature_notes(game), *play.evidence.notes, *_stationary_notes(play)]
+    sides = Sides(play.evidence.box, Box.exactly(play.apprentice))
+    if not play.evidence.moments.n:
+        doubt = "the expert has not been sampled once. Call learn() with more calls."
+    elif trial is not None and trial.sides is None:
+        doubt = trial.note
+    if trial is not None and trial.sides is None:
+        sides = Sides(*(side._replace(low=game.low, high=game.high) for side in sides))
+    elif trial is not None and trial.sides is not None:
+        promised, sides = _margin(game, *sides)[2], trial.sides
+        notes.append(trial.note)
+        if _margin(game, *sides)[3] < promised - play.epsilon:
+            doubt = "the margin on the env is far below that on the estimated table. Raise samples_per_pair."
+    too_wide = f"the bound on the gap is {gap:.3g}, above epsilon={play.epsilon:g}. {play.advice}"
+    expert, apprentice = (game.to_units(np.array([side.value, side.low, side.high])) for side in sides)
     return Report(
-        play.stationary.table,
-        np.array([play.responses.policies[place] for place in play.members]),
-        play.shares[play.members],
-        game.signed(play.weights),
-        *(game.to_units(np.array([side.value, side.low, side.high])) for side in (expert, apprentice)),
-        _margin(game, expert, apprentice),
-        list(game.features.names),
-        play.gap(),
-        play.rounds,
-        play.evidence.expert.queries,
-        play.evidence.moments.n > 0 and not strayed,
-        "Raise samples_per_pair." if strayed else play.advice,
-        notes + ([trial.note] if trial else []),
+        policy=play.stationary.table,
+        members=np.array([play.responses.policies[place] for place in play.members]),
+        shares=play.shares[play.members],
+        weights=game.signed(play.weights),
+        expert=expert,
+        apprentice=apprentice,
+        margin=_margin(game, *sides),
+        names=list(game.features.names),
+        gap=gap,
+        rounds=play.rounds,
+        queries=play.evidence.expert.queries,
+        reliable=doubt is None,
+        shortcoming=doubt or (too_wide if gap > play.epsilon else None),
+        notes=notes,
     )
 
 
@@ -86,28 +111,35 @@ def try_on_env(play: Schedule, catalogue: Catalogue, steps: int, delta: float, s
     """
     game, expert, rng = play.game, play.evidence.expert, np.random.default_rng(seed)
     apprentice, simulator = Policy(play.stationary.table.__getitem__, game.mdp), catalogue.simulator
-    confidence, sides = 1 - delta / (2 * len(game.low)), []
-    for policy, occupancy in ((expert, game.occupancy(expert.as_seen())), (apprentice, play.occupancy)):
+    is_known = np.append(game.pairs.any(axis=1), False)  # the last entry stands for every new state
+    averages, largest = np.zeros((2, TRIAL_RUNS, len(game.low))), np.ones(len(game.low))
+    occupancies = game.occupancy(expert.as_seen()), play.occupancy
+    for policy, occupancy, average in zip((expert, apprentice), occupancies, averages, strict=True):
         states = rng.choice(len(occupancy), TRIAL_RUNS, p=occupancy.sum(axis=1))
-        batch, totals = catalogue.batch(states), np.zeros((TRIAL_RUNS, len(game.low)))
+        batch = catalogue.batch(states)
         for _ in range(steps):
             keys = noise.fresh_keys(rng, TRIAL_RUNS)
             actions = policy.sample(states, keys)
             batch, rewards = simulator.advance(batch, actions, keys, fresh=True)
             simulator.calls += TRIAL_RUNS
-            paid = game.to_scale(rewards.reshape(totals.shape)) if game.features.are_rewards else None
-            totals += game.scaled[states, actions] if paid is None else paid
-            states = catalogue.place(batch)
-            if len(strays := np.flatnonzero(~np.isin(states, np.flatnonzero(game.pairs.any(axis=1))))):
-                state = simulator.describe(batch, int(strays[0]))
-                return Trial(None, f"the env reached state {state}, which the estimated table never does.")
-        summaries = [summarise(column / steps, steps, scale=1.0) for column in totals.T]
-        mean, stderr, radius = np.array([[s.mean, s.stderr, s.half_width(confidence)] for s in summaries]).T
-        sides.append(Box(mean, stderr, mean - radius, mean + radius))
-    note = (
-        f"the features and the margin were then measured on the env, in {TRIAL_RUNS * steps:,} steps of each."
+            paid = game.scaled[states, actions]
+            paid = game.to_scale(rewards.reshape(paid.shape)) if game.features.are_rewards else paid
+            average += paid / steps
+            largest, states = np.maximum(largest, np.abs(paid).max(axis=0)), catalogue.place(batch)
+            if not (known := is_known.take(states, mode="clip")).all():
+                found = f"the env reached state {simulator.describe(batch, int(known.argmin()))}"
+                return Trial(None, f"{found}, which the estimated table never does. Raise samples_per_pair.")
+    confidence = 1 - delta / (2 * len(game.low))
+    sides = Sides(*(_t_box(average, steps, largest, confidence) for average in averages))
+    return Trial(
+        sides, f"the features and margin were measured on the env: {TRIAL_RUNS * steps:,} steps a side."
     )
-    return Trial((sides[0], sides[1]), note)
+
+
+def _t_box(averages: Array, steps: int, largest: Array, confidence: float) -> Box:
+    summaries = [summarise(runs, steps, scale=scale) for runs, scale in zip(averages.T, largest, strict=True)]
+    mean, stderr, radius = np.array([[s.mean, s.stderr, s.half_width(confidence)] for s in summaries]).T
+    return Box(mean, stderr, mean - radius, mean + radius)
 
 
 def _margin(game: Game, expert: Box, apprentice: Box) -> Array:
@@ -138,8 +170,8 @@ def _stationary_notes(play: Schedule) -> list[str]:
     notes, stationary, mdp = [], play.stationary, play.game.mdp
     if stationary.loss > SAME:
         notes.append(
-            f"the mixed policy's members keep to different states, and .policy is up to {stationary.loss:.2g} "
-            "behind it on a feature. The guarantee is for .mixed_policy."
+            f".policy is up to {stationary.loss:.2g} behind .mixed_policy on a feature, since the mixture's "
+            "members keep to different states. The figures are the mixture's."
         )
     if len(classes := classes_from(mdp, stationary.table, np.flatnonzero(mdp.start))) > 1:
         notes.append(

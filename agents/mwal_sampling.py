@@ -1,4 +1,4 @@
-"""The two ways to learn about the expert: exact samples (Algorithm 2) and coupled differences (Algorithm 3)."""
+"""Two ways to learn of the expert: exact samples (Algorithm 2) and coupled differences (Algorithm 3)."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from cftp_gym import noise
 from cftp_gym.agents.game import Game
 from cftp_gym.agents.mwal_bounds import Box, Moments, betting_interval, normal_interval
-from cftp_gym.agents.mwal_expert import Expert
+from cftp_gym.agents.mwal_expert import Expert, blaming_expert
 from cftp_gym.errors import CoalescenceError
 from cftp_gym.model.simulator import TableSimulator
 from cftp_gym.sampling.batched import BatchedChain
@@ -34,9 +34,10 @@ class Budget(Work):
     """Work whose `max_calls` is moved on by each `learn`."""
 
     def charge(self, calls: int) -> None:
-        if calls > self.remaining:
+        is_short = calls > self.remaining
+        super().charge(int(self.remaining) if is_short else calls)  # a kernel may have made them already
+        if is_short:
             raise OutOfCalls
-        super().charge(calls)
 
 
 class Evidence(ABC):
@@ -46,9 +47,6 @@ class Evidence(ABC):
     repeated by the next `learn`, and slow runs are never dropped in favour of quick ones.
     """
 
-    method: str
-    first_batch: int
-
     def __init__(
         self, game: Game, expert: Expert, work: Budget, seed: int, epsilon: float, delta: float
     ) -> None:
@@ -56,11 +54,17 @@ class Evidence(ABC):
         self._game, self._work, self._seed, self._epsilon, self._delta = game, work, seed, epsilon, delta
         self._simulator = TableSimulator(game.mdp)
         self._chain = BatchedChain(self._simulator, expert, self._measure, len(game.low))
+        self._owed = 0  # the size of a batch that was begun and not finished
         self._box: tuple[int, Box] | None = None
 
     @abstractmethod
     def draw(self, n: int, occupancy: Array) -> Array:
-        """Add at least one draw and at most `n`, and return them. `occupancy` is the apprentice's."""
+        """Add a batch of about `n` draws, and return them. `occupancy` is the apprentice's."""
+
+    @property
+    @abstractmethod
+    def first_batch(self) -> int:
+        """About the fewest draws that can give an interval of width epsilon."""
 
     @abstractmethod
     def _interval(self) -> tuple[Array, Array]: ...
@@ -82,39 +86,59 @@ class Evidence(ABC):
             self._box = n, Box(value, np.sqrt(squares / (n * max(1, n - 1))), low, high)
         return self._box[1]
 
+    def progress(self) -> dict[str, Array]:
+        counts, moments = [self.moments.n, self._owed, self.expert.queries], self.moments[1:]
+        return {
+            "counts": np.array(counts),
+            "moments": np.array(moments),
+            "state_answers": self.expert.answers,
+        }
+
+    def resume(self, saved: dict[str, Array]) -> None:
+        n, self._owed, self.expert.queries = saved["counts"].tolist()
+        self.moments, self.expert.answers = Moments(n, *saved["moments"]), saved["state_answers"].copy()
+
     def _measure(self, states: Array, actions: Array, _: Array) -> Array:
         return self._game.scaled[states, actions]
 
     def _rng(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, purpose, self.moments.n])
 
-    def _affordable(self, n: int, cost: float) -> int:
-        if cost > self._work.remaining / 2:
+    def _begin(self, n: int, cost: float) -> int:
+        """The size of the next batch, at about `cost` calls a draw."""
+        if cost * max(2, self._owed) > self._work.remaining:
             raise OutOfCalls
         calls = min(_BATCH_CALLS, 0.6 * self._work.remaining)
-        return max(1, int(min(n, calls / cost, _BATCH_NUMBERS / len(self._game.low))))
+        self._owed = self._owed or max(1, int(min(n, calls / cost, _BATCH_NUMBERS / len(self._game.low))))
+        return self._owed
+
+    def _finish(self, draws: Array) -> Array:
+        self.moments, self._owed = self.moments.plus(draws), 0
+        return draws
 
 
 class ExactSamples(Evidence):
     """Algorithm 2, line 3. With `rolls_out`, a draw averages a rollout that starts at the exact sample."""
 
-    method, first_batch = "cftp", 64
     rolls_out = True
     _sampler: ReadOnce | None = None
+
+    @property
+    def first_batch(self) -> int:
+        return math.ceil(math.log(2 * len(self._game.low) / self._delta) / self._epsilon)
 
     def draw(self, n: int, occupancy: Array) -> Array:
         work, table, spent = self._work, self.expert.table, self._work.calls
         try:
             sampler = self._sampler = self._sampler or self._pilot()
             steps = self._steps(sampler)
-            n = self._affordable(n, sampler.cost + steps)
+            n = self._begin(n, sampler.cost + steps)
             starts = sampler.draw(n, noise.fresh_seed(self._rng(1)))
         finally:
             if table is not None:  # each step of a compiled kernel draws one of the expert's actions
                 self.expert.queries += work.calls - spent
-        draws = self._chain.rollouts(work, starts, noise.fresh_keys(self._rng(2), n), steps).totals / steps
-        self.moments = self.moments.plus(draws)
-        return draws
+        keys = noise.fresh_keys(self._rng(2), n)
+        return self._finish(self._chain.rollouts(work, starts, keys, steps).totals / steps)
 
     @property
     def notes(self) -> list[str]:
@@ -132,10 +156,11 @@ class ExactSamples(Evidence):
             chain: BatchedChain | CompiledChain = BatchedChain(self._simulator, self.expert)
         else:
             chain = CompiledChain(self._simulator, mdp, table)
-        return ReadOnce(work, chain, find_support(work, chain, math.inf), int(10 / self._epsilon))
+        with blaming_expert():
+            return ReadOnce(work, chain, find_support(work, chain, math.inf), int(10 / self._epsilon))
 
     def _steps(self, sampler: ReadOnce) -> int:
-        """The interval needs about 1 / epsilon draws however good they are, so longer rollouts soon stop paying."""
+        """The interval needs some 1 / epsilon draws however good they are, so long rollouts do not pay."""
         balance = math.sqrt(sampler.cost * sampler.plan.length / self._epsilon) / 3
         return int(np.clip(balance, 8, 4000)) if self.rolls_out else 1
 
@@ -144,27 +169,39 @@ class ExactSamples(Evidence):
 
 
 class CoupledColumns(Evidence):
-    """Algorithm 3, line 7. The apprentice's features are known, so a draw of its column is one of the expert's."""
+    """Algorithm 3, line 7. The apprentice's known features, less a draw of its column, are the expert's."""
 
-    method, first_batch = "coupled", 4096
     _coupling: Coupling | None = None
     _cost = 1.0  # calls per draw
 
+    @property
+    def first_batch(self) -> int:
+        return math.ceil(10 / self._epsilon**2)
+
     def draw(self, n: int, occupancy: Array) -> Array:
         self._coupling = self._coupling or self._pilot(occupancy)
-        n, spent = self._affordable(n, self._cost), self._work.calls
+        n, spent = self._begin(n, self._cost), self._work.calls
         pairs, keys = self._pairs(n, occupancy), noise.fresh_keys(self._rng(2), n)
         (columns,) = advantages(self._chain, self._coupling, self._work, *pairs, keys)
-        draws = self._game.expectations(occupancy) - columns
-        self.moments = self.moments.plus(draws)
         if n >= _PILOT_PAIRS:
             self._cost = max(1.0, (self._work.calls - spent) / n)
-        return draws
+        return self._finish(self._game.expectations(occupancy) - columns)
 
     @property
     def notes(self) -> list[str]:
         approximate = "coupled differences have no known bound, so the intervals use a normal approximation."
         return [*super().notes, approximate]
+
+    def progress(self) -> dict[str, Array]:
+        if self._coupling is None:
+            return super().progress()
+        pilot = np.hstack([self._cost, self._coupling.shared, self._coupling.center])
+        return {**super().progress(), "pilot": pilot}
+
+    def resume(self, saved: dict[str, Array]) -> None:
+        super().resume(saved)
+        if (pilot := saved.get("pilot")) is not None:
+            self._cost, self._coupling = pilot[0], Coupling(pilot[1], pilot[2:])
 
     def _pairs(self, n: int, occupancy: Array) -> tuple[Array, Array]:
         return np.divmod(self._rng(1).choice(occupancy.size, n, p=occupancy.ravel()), occupancy.shape[1])

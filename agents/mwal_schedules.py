@@ -12,9 +12,11 @@ from cftp_gym.agents.game import Game, Response, Responses, equilibrium
 from cftp_gym.agents.mwal_bounds import Box, gaps
 from cftp_gym.agents.mwal_sampling import CoupledColumns, Evidence, ExactSamples
 from cftp_gym.agents.mwal_stationary import Stationary, stationary_policy
+from cftp_gym.errors import ModelError
 from cftp_gym.spaces import Array
 
 ADAPTIVE_ROUNDS = 10_000  # at most, by default
+PAPER_LIMIT = 50_000_000
 _HEDGED_ROUNDS = 4  # between two linear programs
 _PAPER_STAGE = 256  # rounds between two callbacks
 
@@ -39,6 +41,11 @@ def paper_parameters(
         size = (b / epsilon) ** 2 * math.log(k) ** 3 * math.log(1 / delta) ** 2
         needed, m = size * math.log(max(size, 1)) ** 2, 0
     T = max(1, math.ceil(min(needed, max_rounds or math.inf)))
+    if max(T, m) > PAPER_LIMIT:
+        raise ModelError(
+            f"the paper's schedule asks for {T:,} rounds and {m:,} samples, past the limit of "
+            f"{PAPER_LIMIT:,}. Raise epsilon, pass max_rounds, or use the adaptive schedule."
+        )
     return PaperParameters(
         T, m, math.sqrt(math.log(k) / T), 1.0 if b is None else b * math.log(2 * T * k / delta)
     )
@@ -64,7 +71,7 @@ class Schedule(ABC):
         self.tried = np.append(game.uniform, self.responses.to(game.uniform).value)[
             None
         ]  # weights, then value
-        self._stationary: tuple[Array, Stationary] | None = None
+        self._stationary: tuple[tuple[bytes, int], Stationary] | None = None
 
     @abstractmethod
     def advance(self) -> bool:
@@ -92,7 +99,7 @@ class Schedule(ABC):
         """How to get a smaller gap."""
         if self.rounds >= self.max_rounds:
             return f"No more than {self.max_rounds:,} rounds are played: raise max_rounds or epsilon."
-        return "Call learn() again to go on, or raise epsilon."
+        return "Call learn() with more calls, or raise epsilon."
 
     @property
     def apprentice(self) -> Array:
@@ -108,12 +115,13 @@ class Schedule(ABC):
 
     @property
     def stationary(self) -> Stationary:
-        if self._stationary is None or not np.array_equal(self._stationary[0], self.shares):
+        expert = self.evidence.expert
+        if self._stationary is None or self._stationary[0] != (self.shares.tobytes(), expert.queries):
             mixture = [(self.shares[j], self.responses.policies[j]) for j in self.members]
-            self._stationary = (
-                self.shares,
-                stationary_policy(self.game, mixture, self.occupancy, self.epsilon),
+            found = stationary_policy(
+                self.game, mixture, self.occupancy, expert.as_asked(), self.epsilon / 10
             )
+            self._stationary = (self.shares.tobytes(), expert.queries), found
         return self._stationary[1]
 
     def gap(self, apprentice: Array | None = None) -> float:
@@ -125,7 +133,7 @@ class Schedule(ABC):
 
 
 class Adaptive(Schedule):
-    """AdaHedge (de Rooij, van Erven, Grunwald and Koolen, 2014), until the bound on the gap is within epsilon.
+    """AdaHedge (de Rooij and others, 2014), until the bound on the gap is within epsilon.
 
     After every few rounds a linear program finds the best mixture of the responses so far, in place of their
     plain average, and one more round answers its dual.
@@ -161,7 +169,7 @@ class Adaptive(Schedule):
             error = stationary_gap if stationary_gap - gap <= epsilon / 5 else error
         if error <= epsilon or unplayed >= 0.8 * epsilon > gap - unplayed:
             return False
-        return self._sample(math.ceil(evidence.moments.n * np.clip(error / epsilon - 1, 0.15, 1)))
+        return self._sample(math.ceil(evidence.moments.n * np.clip(1.1 * error / epsilon - 1, 0.2, 2)))
 
     def progress(self) -> dict[str, Array]:
         scalars = {"mixability_gap": np.array(self._mixability_gap)}

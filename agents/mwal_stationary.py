@@ -1,7 +1,7 @@
 """One stationary policy with a mixed policy's features.
 
-Acting in proportion to the mixture's long-run share of each pair keeps those shares stationary (Syed, Bowling
-and Schapire, 2008). But the chain may split, or all but split, and then it does not find them from the start.
+Acting in proportion to the mixture's long-run share of each pair keeps those shares stationary. But the chain
+may split, or all but split, and then it does not find them from the start.
 """
 
 from __future__ import annotations
@@ -31,7 +31,10 @@ class Stationary(NamedTuple):
     memory: float  # the most that its start changes a feature's sum, which is a time in steps
 
 
-def stationary_policy(game: Game, mixture: Mixture, occupancy: Array, epsilon: float) -> Stationary:
+def stationary_policy(
+    game: Game, mixture: Mixture, occupancy: Array, guide: Array, leeway: float
+) -> Stationary:
+    """To join a split chain, each feature may move by `leeway`. `guide` is a policy that may show a way."""
     target, mdp = game.expectations(occupancy), game.mdp
     visited = occupancy.any(axis=1)
     fallback = game.table(max(mixture, key=lambda member: member[0])[1])
@@ -49,12 +52,15 @@ def stationary_policy(game: Game, mixture: Mixture, occupancy: Array, epsilon: f
         # Where the choice between classes is final, it must be made as often as the mixture makes it.
         passing = sum((share * _passing_visits(game, actions) for share, actions in mixture), np.zeros(()))
         best = min(best, judged(occupancy, _in_proportion(passing, fallback)), key=lambda each: each.loss)
-    if best.loss > SAME or best.memory > SLOW:
-        # Where it is not, a little of the uniform policy's occupancy joins the classes.
-        wandering, blend = game.occupancy(mdp.mask / mdp.mask.sum(axis=1, keepdims=True)), epsilon / 10
-        joined = judged((1 - blend) * occupancy + blend * wandering, fallback)
-        if joined.loss < best.loss - SAME or (joined.loss <= blend and joined.memory < best.memory / 10):
-            return joined
+    if best.loss > leeway or not best.memory < SLOW:
+        # Where it is not, some of the occupancy of a policy that goes everywhere joins the classes.
+        uniform, joined = mdp.mask / mdp.mask.sum(axis=1, keepdims=True), []
+        for wandering in map(game.occupancy, (uniform, 0.9 * guide + 0.1 * uniform)):
+            blend = 0.99 * leeway / max(2 * leeway, np.abs(game.expectations(wandering) - target).max())
+            joined.append(judged((1 - blend) * occupancy + blend * wandering, fallback))
+        quickest = min(joined, key=lambda each: (max(each.loss, leeway), each.memory))
+        if quickest.loss <= leeway and (best.loss > leeway or quickest.memory < best.memory / 3):
+            return quickest
     return best
 
 
