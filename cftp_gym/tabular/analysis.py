@@ -23,7 +23,7 @@ from cftp_gym.tabular import graph
 from cftp_gym.tabular.chain import Chain
 from cftp_gym.tabular.induced import induced_chain, policy_table
 from cftp_gym.tabular.mdp import TabularMDP
-from cftp_gym.tabular.units import Units, bias_notes
+from cftp_gym.tabular.units import Units
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +68,7 @@ def analyze(mdp: Any, policy: Any) -> Analysis:
     law = chain.law(mdp.start)
     units = Units.of(mdp.R, table > 0)
     values = chain.values((table * units.rewards(mdp.R, table > 0, 0.0)).sum(axis=1))
-    bias = units.bias(chain.bias(values))
+    bias = units.scale * chain.bias(values)
     ahead = mdp._transitions @ (bias - values.gains * units.scale)
     q = np.where(mdp.mask, (mdp.R - units.offset) + ahead.reshape(mdp.R.shape), -np.inf)
 
@@ -92,14 +92,20 @@ def table_of(source: Any, caller: str) -> TabularMDP:
         return mdp
     if mdp is None and source is not None:
         raise ModelError(
-            f"{caller}() needs a table, and this model has none: its env has no P that agrees with step(), or "
-            "the table is too large, or use_table is False. Estimate one with estimate_mdp(model, "
+            f"{caller}() needs a table, and this model has none: its env has no P that agrees with step(), "
+            "or the table is too large, or use_table is False. Estimate one with estimate_mdp(model, "
             "samples_per_pair), or sample a policy's gain with evaluate(model, policy)."
         )
     fix = "GenerativeModel(env)" if isinstance(source, (gym.Env, str)) else "TabularMDP(P, R)"
     raise ModelError(
         f"{caller}() takes a TabularMDP or a model that has a table, not {type(source).__name__}. Pass {fix}."
     )
+
+
+def bias_notes(bias: Array) -> tuple[str, ...]:
+    if np.isfinite(bias).all():
+        return ()
+    return ("The bias is too large for floating point: some states take over 1e200 steps to leave.",)
 
 
 def with_notes(head: str, notes: tuple[str, ...]) -> str:

@@ -17,7 +17,7 @@ _RARE = 1e-3  # of a state's chance of moving at all
 
 
 class Blocks:
-    """With x = `stretched(z)`, (I - P) x = (I - P) z + `crossings(z)`. A block with a root is left as it is."""
+    """With x = `stretched(z)`, (I - P) x = (I - P) z + `crossings(z)`. Blocks with a root do not stretch."""
 
     def __init__(self, matrix: sparse.csr_array, roots: Array) -> None:
         n, moves = matrix.shape[0], matrix.tocoo()

@@ -26,16 +26,34 @@ def gain_bounds(
     choices: Choices, rewards: Array, rows: Array, values: Values, start: Array
 ) -> tuple[float, float]:
     """From `start`: a gain that the policy `rows` earns at least, and one that no policy exceeds."""
-    change, spread = choices.drift(values.coarse, values.fine)
-    error = choices.rounding * (np.abs(np.where(choices.counts > 0, rewards, 0)) + spread)
-    highs, lows = rewards + change + error, (rewards + change - error)[rows]
-    gain, tight = float(start @ values.gains), 1e-10 * np.abs(rewards[rows]).max()
-    low, high = lows.min(), highs.max()
-    if gain - low > tight:
-        low = -_ceiling(Choices.evenly(choices.matrix[rows]), -lows, -values.gains, start, tight)
-    if high - gain > tight:
-        high = _ceiling(choices, highs, values.gains, start, tight)
-    return float(low), float(high)
+    alone, negated = (
+        Choices.evenly(choices.matrix[rows]),
+        Values(-values.gains, -values.coarse, -values.fine, values.noise),
+    )
+    low = -_upper_bound(alone, -rewards[rows], np.arange(len(rows)), negated, start)
+    return low, _upper_bound(choices, rewards, rows, values, start)
+
+
+def _upper_bound(choices: Choices, rewards: Array, rows: Array, values: Values, start: Array) -> float:
+    gain, tight = start @ values.gains, 1e-10 * np.abs(rewards[rows]).max()
+    highs, errors = _steps(choices, rewards, values)
+    bound = highs.max()
+    if bound > gain + tight:
+        bound = _ceiling(choices, highs, values.gains, start, tight)
+    if bound > gain + 10 * tight:
+        # On a ridge between two slow regions the errors are vast, but it is seldom visited. Paid as a
+        # bonus, they give an h that leaves room for them, and raise the gain only by their long-run average.
+        bonus = 64 * (errors + values.noise[choices.owners])
+        values = policy_iteration(choices, rewards + bonus, rows)[2]
+        bound = min(bound, _ceiling(choices, _steps(choices, rewards, values)[0], values.gains, start, tight))
+    return float(bound)
+
+
+def _steps(choices: Choices, rewards: Array, values: Values) -> tuple[Array, Array]:
+    """Each row's r + E[h(next) - h(here)], raised by the bound on its error; and that bound."""
+    change, spread = values.drift(choices)
+    errors = choices.rounding * (np.abs(np.where(choices.counts > 0, rewards, 0)) + spread)
+    return rewards + change + errors, errors
 
 
 def _ceiling(choices: Choices, highs: Array, gains: Array, start: Array, tight: float) -> float:
@@ -81,7 +99,6 @@ def _best_stop(choices: Choices, rewards: Array, guesses: Array) -> Array:
         bonus = 64 * choices.rounding * (np.abs(rewards) + spread) + least * np.abs(guesses).max()
         bonus[-1] = 0
         rows, _, values = policy_iteration(choices, rewards + bonus, rows)
-        change, sizes = choices.drift(values.coarse, values.fine)
-        if (rewards + change + choices.rounding * (np.abs(rewards) + sizes) <= 0).all():
+        if _steps(choices, rewards, values)[0].max() <= 0:
             return ((values.coarse - values.coarse[-1]) + (values.fine - values.fine[-1]))[:-1]
     return np.full(len(guesses), np.inf)

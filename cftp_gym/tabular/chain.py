@@ -7,7 +7,7 @@ and crawls where the chain mixes slowly. So the two take turns, each with a grow
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
@@ -18,6 +18,8 @@ from cftp_gym.spaces import Array
 from cftp_gym.tabular.choices import Choices, two_sum
 from cftp_gym.tabular.classes import Classes, Stalled
 from cftp_gym.tabular.direct import Direct
+from cftp_gym.tabular.elimination import LARGEST
+from cftp_gym.tabular.graph import reachable
 from cftp_gym.tabular.iterative import Iterative
 
 Method = Direct | Iterative
@@ -52,6 +54,13 @@ class Values:
     coarse: Array
     fine: Array
     noise: Array
+    _drifts: dict[Choices, tuple[Array, Array]] = field(default_factory=dict)
+
+    def drift(self, choices: Choices) -> tuple[Array, Array]:
+        """The bias's drift and spread along each row. The search and the proof both need them."""
+        if choices not in self._drifts:
+            self._drifts[choices] = choices.drift(self.coarse, self.fine)
+        return self._drifts[choices]
 
 
 class Chain:
@@ -77,14 +86,24 @@ class Chain:
 
     def law(self, start: Array) -> Array:
         """The long-run share of time in each state."""
+        labels = reached = self.classes.labels
+        if len(self.classes) > 1:
+            reached = np.full(len(labels), -1)
+            found = reachable(self.matrix, np.flatnonzero(start))
+            reached[found] = labels[found]
+        ends = self.classes.maxima(reached) >= 0
+        several = np.count_nonzero(ends) > 1
 
         def law(method: Method) -> Array:
-            if isinstance(method, Direct):
-                method.check()
-            else:
+            if isinstance(method, Iterative):
                 self._probe(method)
-            shares = method.shares(start) if len(self.classes) > 1 else np.ones(1)
-            return method.laws() * (shares / shares.sum())[self.classes.labels]
+            elif method.doubtful()[(reached >= 0) | (several & (start > 0))].any():
+                raise ModelError(
+                    "this chain takes over 1e200 steps to pass from one of its parts to another, so floating "
+                    "point cannot tell where it ends up. Mix them with GenerativeModel(env, restart=1e-6)."
+                )
+            shares = method.shares(start) * ends if several else ends
+            return method.laws() * (shares / shares.sum())[labels]
 
         return self._by_turns(law)
 
@@ -92,8 +111,12 @@ class Chain:
         return self._by_turns(lambda method: self._values(method, rewards))
 
     def bias(self, values: Values) -> Array:
-        """The bias whose long-run average is 0 from every state."""
-        return self._by_turns(lambda method: self._centred(method, values.coarse + values.fine))
+        """The bias whose long-run average is 0 from every state; all NaN if part is beyond floating point."""
+        bias = self._by_turns(lambda method: self._centred(method, values.coarse + values.fine))
+        lost = np.ptp(bias) > LARGEST / 2 or (
+            isinstance(self._method, Direct) and self._method.doubtful().any()
+        )
+        return np.full(len(bias), np.nan) if lost else bias
 
     def _by_turns(self, work: Callable[[Method], Result]) -> Result:
         for turn in range(self._turn, len(_TURNS)):
@@ -111,7 +134,7 @@ class Chain:
         )
 
     def _centred(self, method: Method, bias: Array) -> Array:
-        return bias - method.expected(self.classes.sums(method.laws() * bias))
+        return bias - method.expected(method.averages(bias))
 
     def _values(self, method: Method, rewards: Array) -> Values:
         gains, coarse = method.solve(rewards)

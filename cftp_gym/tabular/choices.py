@@ -58,7 +58,8 @@ class Choices:
     def drift(self, high: Array, low: Array | None = None, blur: float = 0.0) -> tuple[Array, Array]:
         """Each row's expected change in the value `high + low`, and its expected absolute change.
 
-        Changes in `high` of at most `blur` count as none.
+        Changes in `high` of at most `blur` count as none. The rest widen the spread, so that `rounding`
+        covers an error of `blur` in each.
         """
         change, spread = np.empty((2, self.matrix.shape[0]))
         low = np.zeros(len(high)) if low is None else low
@@ -113,8 +114,9 @@ def _drift(
             for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
                 target = np.uint32(targets[entry])
                 coarse, fine = high[target] - high[state], low[target] - low[state]
-                if abs(coarse) <= blur:
-                    coarse = 0.0
+                if blur > 0:
+                    coarse = coarse if abs(coarse) > blur else 0.0
+                    size += probabilities[entry] * (coarse != 0) * blur / EPSILON
                 total += probabilities[entry] * (coarse + fine)
                 size += probabilities[entry] * (abs(coarse) + abs(fine))
             change[row], spread[row] = total, size

@@ -14,7 +14,7 @@ class Stalled(Exception):
 
 
 class Classes:
-    """`labels` numbers each state's closed class, with -1 for a transient state. `roots` has a state of each."""
+    """`labels` numbers each state's closed class, or is -1 if it has none. `roots` has a state of each."""
 
     def __init__(self, matrix: sparse.csr_array, likely: Array | None = None) -> None:
         self.labels = closed_labels(matrix)

@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from cftp_gym.errors import ModelError
 from cftp_gym.spaces import Array
 from cftp_gym.tabular.classes import Classes, Stalled
-from cftp_gym.tabular.elimination import LARGEST, Factors
+from cftp_gym.tabular.elimination import Factors
 from cftp_gym.tabular.ordering import Plan, plan_elimination
 
 
@@ -32,11 +31,13 @@ class Direct:
     def laws(self) -> Array:
         return self._laws
 
+    def averages(self, values: Array) -> Array:
+        """By class, summed around the root's value so that a constant is exactly its own average."""
+        base = values[self.roots]
+        return base + self._classes.sums(self._laws * (values - base[self._classes.labels]))
+
     def shares(self, start: Array) -> Array:
-        shares = self._factors.arrivals(start)
-        if abs(shares.sum() - 1) > 1e-9:
-            raise _beyond_floats()
-        return shares
+        return self._factors.arrivals(start)
 
     def expected(self, by_class: Array) -> Array:
         if len(by_class) == 1:
@@ -44,26 +45,18 @@ class Direct:
         return self._factors.expected(by_class)
 
     def solve(self, rewards: Array) -> tuple[Array, Array]:
-        base = rewards[self.roots]  # so that a constant reward is exactly its own gain
-        gains = self.expected(base + self._classes.sums(self._laws * (rewards - base[self._classes.labels])))
+        gains = self.expected(self.averages(rewards))
         return gains, self._factors.accumulated(rewards - gains)
 
-    def check(self) -> None:
-        """Raise if probabilities too small for a float could have decided the stationary law."""
-        if self._factors.underflowed:
-            times = self._factors.accumulated(np.ones(len(self._laws)))
-            if self._classes.maxima(times).max() >= LARGEST:
-                raise _beyond_floats()
+    def doubtful(self) -> Array:
+        """The states that take so long to reach a root that chances too small for a float could matter."""
+        n = len(self._laws)
+        return (
+            self._factors.accumulated(np.ones(n)) > 1e200 if self._factors.underflowed else np.zeros(n, bool)
+        )
 
     def _normalised(self, fractions: Array, powers: Array) -> Array:
         classes = self._classes
         shifts = np.clip(powers - classes.maxima(powers)[classes.labels], -4000, 0)
         weights = np.ldexp(fractions, shifts.astype(np.int32)) * (classes.labels >= 0)
         return weights / classes.sums(weights)[classes.labels]
-
-
-def _beyond_floats() -> ModelError:
-    return ModelError(
-        "this chain takes over 1e270 steps to pass from one of its parts to another, so floating point cannot "
-        "tell where it ends up, and no run would get there. Mix the parts with GenerativeModel(env, restart=)."
-    )

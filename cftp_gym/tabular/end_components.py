@@ -47,7 +47,7 @@ def _rows_with(matrix: sparse.csr_array, marked: Array) -> Array:
 
 @kernel
 def _peel(starts: Array, entering: Array, owners: Array, ways_out: Array, ends: Array, inside: Array) -> None:
-    """Drop the rows that lead into dead ends, and so on, which saves a search for each state of a corridor."""
+    """Drop the rows that lead into dead ends, and so on. That saves a search per state of a corridor."""
     stack, size = np.empty(len(ways_out), np.int64), len(ends)
     for place in range(size):
         stack[place] = ends[place]

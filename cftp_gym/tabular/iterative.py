@@ -48,6 +48,14 @@ class Iterative:
             self._laws = weights / self._classes.sums(weights)[labels]
         return self._laws
 
+    def averages(self, values: Array) -> Array:
+        if self._laws is not None or self._cycles:
+            return self._classes.sums(self.laws() * values)
+        # Where plain sweeps converge, two rounds of them reach rounding, for less than the laws cost.
+        first = self._approximate(values, transposed=False)
+        residual = values - self._anchors(first) + self._moves.drift(first)[0]
+        return (first + self._approximate(residual, transposed=False))[self.roots]
+
     def shares(self, start: Array) -> Array:
         return self._classes.sums(self._refined(start, transposed=True)).clip(0)
 

@@ -39,7 +39,9 @@ class TabularMDP(StateSpace):
         shape = (matrices[0].shape[0], len(matrices))
         allowed = np.ones(shape, bool) if mask is None else _allowed(_shaped("mask", mask, shape))
         self._label(shape[0], Actions(spaces.Discrete(shape[1])))
-        self._fill(Outcomes.from_matrices(matrices, _shaped("R", R, shape), allowed), allowed, start)
+        rewards = _shaped("R", R, shape)
+        self._fill(Outcomes.from_matrices(matrices, rewards, allowed), allowed, start)
+        self.R = _read_only(np.where(allowed, rewards, 0.0))
 
     @classmethod
     def _from_outcomes(
@@ -162,8 +164,8 @@ class TabularMDP(StateSpace):
         wrong = np.flatnonzero(mask.ravel() & ~(np.abs(totals - 1) <= ROW_TOLERANCE))
         if len(wrong):
             raise ModelError(
-                f"the probabilities of {self._pair(wrong[0])} sum to {totals[wrong[0]]:.8g}, not 1. Mend that "
-                "row, or forbid the action there with mask=."
+                f"the probabilities of {self._pair(wrong[0])} sum to {totals[wrong[0]]:.8g}, not 1. Mend "
+                "that row, or forbid the action there with mask=."
             )
         self.outcomes = outcomes.divided_by(totals)
 

@@ -147,9 +147,10 @@ def _interleave(
 ) -> None:
     for state in range(len(indptr) - 1):
         row = state * n_actions + action
-        for step in range(offsets[row + 1] - offsets[row]):
-            targets[offsets[row] + step] = indices[indptr[state] + step]
-            probabilities[offsets[row] + step] = values[indptr[state] + step]
+        source, sink = np.uint64(indptr[state]), np.uint64(offsets[row])
+        for step in range(np.uint64(offsets[row + 1] - offsets[row])):
+            targets[sink + step] = indices[source + step]
+            probabilities[sink + step] = values[source + step]
 
 
 @kernel

@@ -49,7 +49,7 @@ def policy_iteration(
         if np.ptp(values.gains) > blur:
             advantages, allowed = _gain_advantages(choices, values.gains, rows, allowed, blur)
         if advantages.max() <= 0:
-            change, spread = choices.drift(values.coarse, values.fine)
+            change, spread = values.drift(choices)
             gains = values.gains[choices.owners]
             doubt = (
                 choices.rounding * (np.abs(rewards) + np.abs(gains) + spread) + values.noise[choices.owners]
@@ -76,7 +76,7 @@ def _gain_advantages(
     """How much each row surely raises the gain, and which rows do not lower it."""
     change, spread = choices.drift(gains, blur=blur)
     # Doubt only in proportion to the chance of a change: a tiny leak to another class decides the long run.
-    doubt = np.minimum(4 * blur, spread * 0.5) + choices.rounding * spread
+    doubt = choices.rounding * spread
     advantages = np.where(allowed, change - doubt, -np.inf)
     advantages[rows] = 0
     return advantages, allowed & (change >= -doubt)

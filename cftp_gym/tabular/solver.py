@@ -11,13 +11,13 @@ import numpy as np
 
 from cftp_gym.errors import ModelError
 from cftp_gym.spaces import Array
-from cftp_gym.tabular.analysis import table_of, with_notes
+from cftp_gym.tabular.analysis import bias_notes, table_of, with_notes
 from cftp_gym.tabular.bounds import gain_bounds
 from cftp_gym.tabular.chain import Chain, Values
 from cftp_gym.tabular.choices import Choices
 from cftp_gym.tabular.mdp import TabularMDP
 from cftp_gym.tabular.policy_iteration import policy_iteration, value_iteration
-from cftp_gym.tabular.units import Units, bias_notes
+from cftp_gym.tabular.units import Units
 
 MAX_GAP = 1e-6  # of the range of the rewards that the policy earns
 
@@ -54,11 +54,11 @@ class Optimum:
     _choices: Choices
     _chain: Chain
     _values: Values
-    _units: Units
+    _scale: float
 
     @cached_property
     def bias(self) -> Array:
-        return self._units.bias(self._chain.bias(self._values))
+        return self._scale * self._chain.bias(self._values)
 
 
 def solve(mdp: Any) -> Solution:
@@ -90,6 +90,7 @@ def optimise(mdp: TabularMDP, R: Array, warm_start: Optimum | Array | None = Non
     rows, chain, values = policy_iteration(choices, rewards, rows, chain)
     low, high = gain_bounds(choices, rewards, rows, values, mdp.start)
     if not high - low <= max(MAX_GAP * np.ptp(rewards[rows]), 1e-10):
+        low, high = max(rewards[rows].min(), low), min(rewards.max(), high)
         raise ModelError(
             f"floating point only shows the optimal gain to lie between {units.gain(low):.8g} and "
             f"{units.gain(high):.8g}: some states take over about 1e20 steps to reach or to leave. Make the "
@@ -97,4 +98,4 @@ def optimise(mdp: TabularMDP, R: Array, warm_start: Optimum | Array | None = Non
         )
     gain = units.gain(min(max(float(mdp.start @ values.gains), low), high))
     gap = (high - low) * units.scale + 2 * math.ulp(gain)
-    return Optimum(rows - firsts, gain, gap, choices, chain, values, units)
+    return Optimum(rows - firsts, gain, gap, choices, chain, values, units.scale)

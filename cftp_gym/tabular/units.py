@@ -8,12 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cftp_gym.spaces import Array
-from cftp_gym.tabular.elimination import LARGEST
 
 
 @dataclass(frozen=True)
 class Units:
-    """A reward is `offset + scale * x`, with x within 2 of 0. `scale` is a power of 2, so it rounds nothing."""
+    """A reward is `offset + scale * x`, with |x| at most 2. `scale`, a power of 2, rounds nothing."""
 
     offset: float
     scale: float
@@ -31,13 +30,3 @@ class Units:
 
     def gain(self, gain: float) -> float:
         return self.offset + self.scale * gain
-
-    def bias(self, bias: Array) -> Array:
-        """NaN throughout if any part was cut off, since the whole is centred on its mean."""
-        return bias * self.scale if np.ptp(bias) < LARGEST / 2 else np.full(len(bias), np.nan)
-
-
-def bias_notes(bias: Array) -> tuple[str, ...]:
-    if np.isfinite(bias).all():
-        return ()
-    return ("The bias is too large for floating point: some states take over 1e270 steps to leave.",)
