@@ -25,6 +25,7 @@ from cftp_gym.spaces import Array
 
 PILOT_PAIRS = 16
 _LOOK_AHEAD = 0.03  # of a rollout's length: the least lag, and how far the pilot looks at first
+_LEAST_AHEAD = 64  # steps
 _X_RESET, _Y_RESET, _AHEAD, _TOGETHER = range(2**41, 2**41 + 4)  # salts that no step of a rollout uses
 
 
@@ -34,7 +35,9 @@ class LaggedStarts:
     def __init__(self, work: Work, chain: Chain, calls: float) -> None:
         self._work, self._chain = work, chain
         self.doubt: str | None = None
-        self.shared, ticks = pilot(work, chain, 1 + int(_LOOK_AHEAD * calls / REPLICATES))
+        times = pilot(work, chain, int(_LOOK_AHEAD * calls / REPLICATES))
+        # Less sharing is safer against pairs that the pilot did not see, so it wins close races.
+        self.shared, ticks = min(times), times[min(times)]
         self.lag = 2 * int(ticks.max()) + 2
         self.cost = (self.lag + 2 * float(ticks.mean())) * (1 + self.shared) / 2
         work.note("two chains can both miss a far, slow region, and the interval is then too narrow.")
@@ -61,23 +64,23 @@ class LaggedStarts:
         return np.bincount(owners, signs * totals, n) / steps
 
 
-def pilot(work: Work, chain: Chain, ahead: int) -> tuple[float, Array]:
-    """A share of shared ticks, and meeting times with X far enough ahead that more would change little."""
+def pilot(work: Work, chain: Chain, ahead: int) -> dict[float, Array]:
+    """The result of a `race` with X so far ahead that more would change little."""
     if isinstance(chain, CompiledChain):
         TableSupport.find(chain)  # raises at once on several closed classes
     simulator, rounds, patience = chain.simulator, 0, None
-    xs = simulator.reset(work.keys(PILOT_PAIRS))
+    xs, ahead = simulator.reset(work.keys(PILOT_PAIRS)), max(ahead, _LEAST_AHEAD)
     while True:
         xs, ys = (
             chain.rollouts(work, xs, work.keys(PILOT_PAIRS), ahead).ends,
             simulator.reset(work.keys(PILOT_PAIRS)),
         )
         xs[::2] = chain.step(work, xs[::2], work.keys(PILOT_PAIRS // 2))  # both phases of a periodic chain
-        # Less sharing is safer against pairs that the pilot did not see, so it wins close races.
-        shared, ticks = next(iter(race(chain, work, xs, ys, work.rng, margin=1.25).items()))
-        if ticks.max() <= 2 * ahead:
-            return shared, ticks
-        ahead, rounds = int(ticks.max()), rounds + 1
+        times = race(chain, work, xs, ys, work.rng, margin=1.25)
+        slowest = int(times[min(times)].max())
+        if slowest <= 2 * ahead:
+            return times
+        ahead, rounds = slowest, rounds + 1
         if rounds > 2:  # in a chain that drifts off, meeting takes longer the further X is ahead, for ever
             patience = patience or Patience(work, partial(_stragglers, chain, xs, ys))
             patience.check(1)
@@ -91,8 +94,8 @@ def signed_starts(
     work: Work, chain: Chain, coupling: Coupling, lag: int, n: int
 ) -> tuple[Array, Array, Array]:
     """The states in `n` replicates' sums, the replicate of each, and its sign. Each X[L] comes first."""
-    task = partial(_terms, chain, coupling, lag)
-    items = work.keys(n), moves_in(lag, coupling, n, work.rng), np.arange(n)
+    moves = moves_in(lag, coupling, n, work.rng)
+    task, items = partial(_terms, chain, coupling, lag, int(moves.min())), (work.keys(n), moves, np.arange(n))
     batch, owners, signs, stages = work.spread(task, *items, in_threads=chain.in_threads)
     order = np.lexsort((signs, owners, stages))
     return batch[order], owners[order], signs[order]
@@ -103,9 +106,9 @@ def moves_in(ticks: int, coupling: Coupling, n: int, rng: np.random.Generator) -
     return rng.binomial(ticks, (1 + coupling.shared) / 2 if coupling.lazy else 1.0, n)
 
 
-def lagged_pairs(chain: Chain, coupling: Coupling, meter: Meter, keys: Array, moves: Array) -> Pairs:
-    """Pairs from reset, in which X has already made its `moves`."""
-    ahead, common = noise.derive(keys, _AHEAD), int(moves.min())
+def lagged_pairs(chain: Chain, coupling: Coupling, common: int, meter: Meter, keys: Array, moves: Array) -> Pairs:
+    """Pairs from reset, in which X has already made its `moves`, of which there are at least `common`."""
+    ahead = noise.derive(keys, _AHEAD)
     xs = chain.rollouts(meter, chain.simulator.reset(noise.derive(keys, _X_RESET)), ahead, common).ends
     for step in range(common, int(moves.max())):
         rows = np.flatnonzero(moves > step)
@@ -115,9 +118,9 @@ def lagged_pairs(chain: Chain, coupling: Coupling, meter: Meter, keys: Array, mo
 
 
 def _terms(
-    chain: Chain, coupling: Coupling, lag: int, meter: Meter, keys: Array, moves: Array, owners: Array
+    chain: Chain, coupling: Coupling, lag: int, common: int, meter: Meter, keys: Array, moves: Array, owners: Array
 ) -> tuple[Array, ...]:
-    pairs = lagged_pairs(chain, coupling, meter, keys, moves)
+    pairs = lagged_pairs(chain, coupling, common, meter, keys, moves)
     terms = [(pairs.runs.xs.copy(), owners, np.ones(len(keys)), np.zeros(len(keys)))]
     while len(live := pairs.run(meter, pairs.tick + lag).live):
         for batch, sign in ((pairs.runs.xs, 1.0), (pairs.runs.ys, -1.0)):

@@ -78,23 +78,24 @@ def mixing(
         raise ModelError(f"n is {n:,}, past the limit of {MAX_PAIRS:,} pairs. A few thousand are plenty.")
     with Work(model, seed, max_calls, n_jobs, progress) as work:
         chain = chain_of(work, policy)
-        shared, ticks = pilot(work, chain, 100)
+        shared, ticks = min(pilot(work, chain, 0).items(), key=lambda entry: entry[1].mean())
         lag, coupling = 2 + int(ticks.max()), Coupling(shared, lazy=False)
         # No period divides two lags in a row, so a periodic chain leaves some of these pairs apart.
         lags = lag + np.arange(2 * PILOT_PAIRS) % 2
         if len(
-            lagged_pairs(chain, coupling, work, work.keys(len(lags)), lags).run(work, 100 + 20 * lag).live
+            lagged_pairs(chain, coupling, lag, work, work.keys(len(lags)), lags).run(work, 100 + 20 * lag).live
         ):
             coupling = replace(coupling, lazy=True)
             work.note(
                 "the chain is periodic, or nearly, so it keeps the phase of its start. These figures are for a "
                 f"lazy copy that sits out {50 * (1 - shared):.3g}% of its steps."
             )
-        items = work.keys(n), moves_in(lag, coupling, n, work.rng)
-        (times,) = work.spread(partial(_meeting_times, chain, coupling), *items, in_threads=chain.in_threads)
+        moves = moves_in(lag, coupling, n, work.rng)
+        task = partial(_meeting_times, chain, coupling, int(moves.min()))
+        (times,) = work.spread(task, work.keys(n), moves, in_threads=chain.in_threads)
         work.note("pairs that all miss a far, slow region would make the bound too low.")
         return Mixing(times, lag, work.calls, work.notes)
 
 
-def _meeting_times(chain: Chain, coupling: Coupling, meter: Meter, keys: Array, moves: Array) -> tuple[Array]:
-    return (lagged_pairs(chain, coupling, meter, keys, moves).run(meter).runs.ticks,)
+def _meeting_times(chain: Chain, coupling: Coupling, common: int, meter: Meter, keys: Array, moves: Array) -> tuple[Array]:
+    return (lagged_pairs(chain, coupling, common, meter, keys, moves).run(meter).runs.ticks,)

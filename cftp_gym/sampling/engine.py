@@ -63,6 +63,16 @@ class Chain(ABC):
     quota: int  # calls between two chances to stop
     value_shape: tuple[int, ...] = ()  # of the reward of one step
 
+    def policy_on(self, simulator: Simulator) -> Policy:
+        """The same policy, for another simulator of the same model."""
+        if simulator is self.simulator:
+            return self.policy
+        return Policy(
+            lambda batch: self.policy.probabilities(self.simulator.pack(simulator.unpack(batch))),
+            simulator,
+            may_randomise=True,
+        )
+
     @abstractmethod
     def step(self, meter: Meter, batch: Array, keys: Array) -> Array:
         """One step from each state."""

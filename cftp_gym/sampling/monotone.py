@@ -15,8 +15,8 @@ import numpy as np
 from cftp_gym import noise
 from cftp_gym.errors import ModelError
 from cftp_gym.model.simulator import Order
-from cftp_gym.policies import Policy, bind
 from cftp_gym.sampling.batched import BatchedChain
+from cftp_gym.sampling.engine import Chain
 from cftp_gym.sampling.meter import Meter, Patience
 from cftp_gym.sampling.work import Work
 from cftp_gym.spaces import Array
@@ -32,7 +32,7 @@ class BrokenOrder(ModelError):
 class Monotone:
     method = "monotone"
 
-    def __init__(self, work: Work, policy: Policy) -> None:
+    def __init__(self, work: Work, chain: Chain) -> None:
         # A declared order is about the env's own use of random numbers, which a table does not keep.
         native = work.model.simulators.native
         if native.order is None:
@@ -41,7 +41,7 @@ class Monotone:
                 'Declare one, or use method="auto".'
             )
         self._work, self._order = work, native.order
-        self._chain = BatchedChain(native, bind(policy, native))
+        self._chain = BatchedChain(native, chain.policy_on(native))
         self._probe_neighbours(self._random_states(16 * native.width))
         ticks, visited = self._pilot()
         self._probe_neighbours(visited[work.rng.integers(len(visited), size=min(16_384, 128 * native.width))])

@@ -85,11 +85,11 @@ def sample_stationary(
 def exact_sampler(work: Work, chain: Chain, n: int, method: str, cap: float) -> ReadOnce | Monotone:
     """A piloted sampler, for about `n` samples. Raises `TooManyStates` if it needs more than `cap` walkers."""
     if method == "monotone":
-        return Monotone(work, chain.policy)
+        return Monotone(work, chain)
     order = work.model.simulators.native.order
     if method == "auto" and order is not None and (work.simulator.mdp is None or order.n_states > cap):
         try:
-            return Monotone(work, chain.policy)
+            return Monotone(work, chain)
         except BrokenOrder:
             work.note("this policy does not keep the env's declared order, so monotone CFTP was not used.")
     return ReadOnce(work, chain, find_support(work, chain, cap), n)

@@ -1,0 +1,71 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from small_chains import PERIODIC, SPLIT, walk_task
+from stats import agrees
+
+import cftp_gym as cg
+from cftp_gym.estimation import evaluate as evaluation
+from cftp_gym.estimation import lagged
+from cftp_gym.sampling import meter
+
+pytestmark = pytest.mark.filterwarnings("ignore:the interval cannot be trusted")
+
+
+@pytest.mark.parametrize("corrected", [True, False])
+@pytest.mark.parametrize("engine", ["table", "batch"])
+@pytest.mark.parametrize(("task", "shared"), [(walk_task(6), 0.5), (walk_task(6), 0.99), (PERIODIC, 0.5)])
+def test_a_burn_in_far_too_short_is_corrected(task, shared, engine, corrected, monkeypatch):
+    monkeypatch.setattr(lagged, "pilot", lambda *_: {shared: np.zeros(1)})  # a lag of 2
+    monkeypatch.setattr(evaluation, "split", lambda *_, **__: (400_000 if engine == "table" else 40_000, 1))
+    if not corrected:
+        whole = lagged.signed_starts
+        monkeypatch.setattr(
+            lagged, "signed_starts", lambda *args: [part[: args[-1]] for part in whole(*args)]
+        )
+    assert (
+        agrees(cg.evaluate(task.model(engine), "uniform", method="lagged", seed=0), task.gain()) == corrected
+    )
+
+
+def test_auto_turns_to_two_chains_where_states_are_too_many():
+    def base_stock(obs):
+        return np.clip(30 - obs.sum(axis=1), 0, 20)
+
+    env, policy = gym.make("cftp_gym/LostSales-v0", lead_time=4), cg.as_policy(base_stock, vectorized=True)
+    model = cg.GenerativeModel(env)
+    estimate = cg.evaluate(model, policy, calls=200_000, seed=0)
+    assert estimate.method == "lagged" and "far, slow region" in estimate.notes[0]
+    assert agrees(estimate, cg.analyze(model.mdp, policy).gain)
+
+
+def unbounded_queue(load):
+    def step(states, actions, uniforms):
+        return np.maximum(0, states + np.where(uniforms < load / (1 + load), 1, -1)), -1.0 * states[:, 0]
+
+    return cg.BatchEnv(step, gym.spaces.Box(0, 2**60, (1,), np.int64), gym.spaces.Discrete(1), [0])
+
+
+@pytest.mark.parametrize("method", ["auto", "lagged"])
+def test_a_queue_with_no_capacity_has_the_mm1_mean(method):
+    assert agrees(
+        cg.evaluate(unbounded_queue(0.7), "uniform", calls=300_000, method=method, seed=0), -0.7 / 0.3
+    )
+
+
+def test_an_unstable_queue_raises(monkeypatch):
+    monkeypatch.setattr(meter, "PATIENCE", 0.3)
+    with pytest.raises(cg.CoalescenceError, match="drift off"):
+        cg.evaluate(unbounded_queue(1.5), "uniform", calls=100_000, seed=0)
+
+
+def test_closed_classes_raise_without_a_list_of_states(monkeypatch):
+    monkeypatch.setattr(meter, "PATIENCE", 0.2)
+    with pytest.raises(cg.CoalescenceError, match=r"closed classes.*restart"):
+        cg.evaluate(SPLIT.model("batch"), "uniform", method="lagged", seed=0)
+
+
+def test_a_slow_region_that_the_pilot_missed_casts_doubt(monkeypatch):
+    monkeypatch.setattr(lagged, "pilot", lambda *_: {0.9: np.ones(1)})
+    estimate = cg.evaluate(walk_task(60).model(), "uniform", calls=100_000, method="lagged", seed=0)
+    assert not estimate.reliable
