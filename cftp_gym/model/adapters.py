@@ -123,8 +123,11 @@ def _blackjack(u: Any) -> StateAccess:
 def _minigrid(u: Any) -> StateAccess:
     from minigrid.core.world_object import WorldObj
 
+    inside = [y * u.width + x for y in range(1, u.height - 1) for x in range(1, u.width - 1)]
+
     def get(u: Any) -> Hashable:
-        cells = tuple([cell and cell.encode() for cell in u.grid.grid])
+        grid = u.grid.grid
+        cells = tuple([grid[place] and grid[place].encode() for place in inside])
         x, y = u.agent_pos
         return int(x), int(y), int(u.agent_dir), u.carrying and u.carrying.encode(), cells
 
@@ -132,7 +135,7 @@ def _minigrid(u: Any) -> StateAccess:
         x, y, u.agent_dir, carried, cells = state
         u.agent_pos, u.carrying, u.step_count = (x, y), carried and WorldObj.decode(*carried), 0
         grid = u.grid.grid
-        for place, code in enumerate(cells):
+        for place, code in zip(inside, cells, strict=True):
             if (grid[place] and grid[place].encode()) != code:
                 grid[place] = code and WorldObj.decode(*code)
 

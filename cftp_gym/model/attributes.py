@@ -92,6 +92,18 @@ def spelled(layers: Sequence[Any], path: Path) -> str:
     return text
 
 
+def numbers_named(layers: Sequence[Any], values: Snapshot) -> list[int]:
+    """The whole numbers among `values`, and those that the layers' classes and their modules spell out."""
+    found = list(values.values())
+    for kind in (kind for layer in layers for kind in type(layer).__mro__):
+        if kind.__module__ not in ("gymnasium.core", "typing", "builtins"):
+            for member in vars(kind).values():
+                code = getattr(member, "__code__", None)
+                names = getattr(member, "__globals__", {})
+                found += [*code.co_consts, *map(names.get, code.co_names)] if code else [member]
+    return list(dict.fromkeys(int(x) for x in found if isinstance(x, (int, np.integer))))
+
+
 def _parts(holder: Any) -> list[tuple[Any, Any]]:
     if isinstance(holder, _CONTAINERS):
         entries = holder.items() if isinstance(holder, dict) else enumerate(holder)

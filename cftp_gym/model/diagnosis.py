@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from numbers import Real
 from typing import Any
 
@@ -50,7 +50,9 @@ class Habits:
                     self.clocks += [path] * bool((moves != 0).mean() > 0.9)
 
     def likely_state(self, driver: Driver) -> list[str]:
-        return [spelled(driver.layers, p) for p in self.changing if p[0] == 0 and p not in self.clocks]
+        paths = [path for path in self.changing if path[0] == 0 and path not in self.clocks]
+        wholes = (tuple(takewhile(lambda part: isinstance(part, str), path[1:])) for path in paths)
+        return [spelled(driver.layers, (0, *whole)) for whole in dict.fromkeys(wholes)]
 
 
 def differ(one: Any, other: Any) -> bool:
@@ -85,6 +87,9 @@ def explain(
         kind, cause = "hidden-state", f"the state is incomplete: {names} is left out."
         wanted = [path for path in habits.changing if path in habits.written or path in culprits]
         fix = recipe([spelled(driver.layers, path) for path in wanted])
+    elif " object at 0x" in repr(step.state):
+        kind, cause = "no-state", "the state is an object that equals only itself, so walkers cannot meet."
+        fix = "Have get_state return numbers or a tuple of them."
     else:
         kind, cause = "hidden-state", "the state cannot be set: a step does not repeat."
         fix = (

@@ -35,7 +35,12 @@ class Driver:
         self._seeds_resets = False
         with self.randomness.watching(adopt=False):
             # A seed here makes generators that only a seeded reset creates; `render` needs the reset too.
-            first = env.reset(seed=0, **self._options)
+            try:
+                first = env.reset(seed=0, **self._options)
+            except Exception as error:
+                raise ModelError(
+                    f"reset(seed=0, options={reset_options!r}) failed: {type(error).__name__}: {error}"
+                ) from error
         if not (isinstance(first, tuple) and len(first) == 2 and isinstance(first[1], Mapping)):
             raise ModelError(f"reset() must return (observation, info), as Gymnasium asks, not {first!r}.")
         self._mask_source = self._find_masks(*first)
@@ -79,7 +84,10 @@ class Driver:
 
     def step(self, action: int, key: int) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         self.randomness.seed(key)
-        return self.top.step(self.actions.value(action))
+        result = self.top.step(self.actions.value(action))
+        if not isinstance(result, (tuple, list)) or len(result) != 5:
+            raise ModelError("it must return (observation, reward, terminated, truncated, info).")
+        return result
 
     def _raw_mask(self, observation: Any, info: Mapping[str, Any]) -> Any:
         """The mask in the env's own layout."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Hashable
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import sparse
 
 from cftp_gym import noise
 from cftp_gym.model.simulator import Simulator
+from cftp_gym.model.stopwatch import Stopwatch
 from cftp_gym.spaces import Array
 
 MAX_STATES = 100_000
@@ -57,14 +57,14 @@ class Atlas:
                 raise TooManyStates
         return found
 
-    def add_resets(self, rng: np.random.Generator, deadline: float = math.inf) -> Array:
+    def add_resets(self, rng: np.random.Generator, seconds: float = math.inf) -> Array:
         """The ids of start states, drawn until doubling the draws shows no new one."""
-        starts, draws = np.zeros(0, np.int64), 64
+        starts, draws, watch = np.zeros(0, np.int64), 64, Stopwatch()
         while True:
             grown = np.union1d(starts, self.add(self.simulator.reset(noise.fresh_keys(rng, draws))))
             if len(grown) == len(starts) or draws > max(4096, 16 * len(grown)):
                 return grown
-            if time.monotonic() > deadline:
+            if watch.seconds > seconds:
                 raise TooManyStates
             starts, draws = grown, 2 * draws
 

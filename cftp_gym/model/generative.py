@@ -46,6 +46,8 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
     ) -> None:
         if not isinstance(restart, (int, float, np.number)) or not 0 <= restart <= 1:
             raise ModelError(f"restart is a probability, so it must be from 0 to 1, not {restart!r}.")
+        if reset_options is not None and not isinstance(reset_options, dict):
+            raise ModelError(f"reset_options must be a dict, for reset(options=), not {reset_options!r}.")
         super().__init__(as_env(env))
         self.restart, self.use_table, self.reset_options = float(restart), use_table, reset_options
         driver = Driver(self.env, reset_options)
@@ -192,6 +194,8 @@ def make_env(name: str | os.PathLike[str], **kwargs: Any) -> Env:
     try:
         # Our own checks are stricter than Gymnasium's, which also objects to vector rewards.
         return gym.make(name, disable_env_checker=True, **kwargs)
+    except TypeError as error:
+        raise ModelError(f"cannot make the env {name!r}: {error}") from error
     except (gym.error.Error, ImportError) as error:
         raise ModelError(
             f"cannot make the env {name!r}: {error} `cftp-gym list` shows our ids; for an env of another "

@@ -8,7 +8,6 @@ envs get a test of frequencies, which can miss a small error, and every result s
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
@@ -21,6 +20,7 @@ from scipy import special
 from cftp_gym import noise
 from cftp_gym.model.env_simulator import EnvSimulator
 from cftp_gym.model.randomness import seeder
+from cftp_gym.model.stopwatch import Stopwatch
 from cftp_gym.spaces import Array
 
 Entry = tuple[float, int, float, bool]  # probability, next state, reward, terminated
@@ -77,7 +77,7 @@ class Comparison:
         self._reshaped = any(
             not isinstance(w, gym.ObservationWrapper) for w in simulator.driver.bypass.active
         )
-        self._began, self._following = time.monotonic(), 0.0
+        self._watch, self._following = Stopwatch(), 0.0
 
     def run(self, pairs: list[int]) -> list[str]:
         """Notes on how sure the agreement is. Raises `Unusable` on a disagreement."""
@@ -137,7 +137,7 @@ class Comparison:
         draws = max(_FREQUENCY_STEPS // len(pairs), _LEAST_DRAWS)
         if draws * len(pairs) > 10 * _FREQUENCY_STEPS:
             raise Unusable("it is too large to check against step by frequencies")
-        counts, self._began = [], time.monotonic()
+        counts, self._watch = [], Stopwatch()
         for done, pair in enumerate(pairs):
             self._keep_pace(done / len(pairs))
             outcomes = [self._step(pair, key) for key in noise.fresh_keys(self._rng, draws).tolist()]
@@ -184,7 +184,7 @@ class Comparison:
         return outcome
 
     def _keep_pace(self, share_done: float) -> None:
-        elapsed = time.monotonic() - self._began
+        elapsed = self._watch.seconds
         if elapsed > 2 and elapsed > _MOST_SECONDS * share_done:
             raise Unusable(f"checking it against step would take over {_MOST_SECONDS:g} seconds")
 

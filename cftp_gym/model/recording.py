@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import hashlib
-import time
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -17,25 +16,26 @@ from cftp_gym.model.adapters import StateAccess
 from cftp_gym.model.attributes import Snapshot, restore, snapshot, watchable
 from cftp_gym.model.driver import Driver
 from cftp_gym.model.findings import FaultyModel, Finding, recipe
+from cftp_gym.model.stopwatch import Stopwatch
 from cftp_gym.spaces import brief, freeze
 
-_LARGE = 1024
-_PATIENCE = 4  # an env that waits, or a busy machine, gets this many times the CPU seconds on the clock
+_LARGE = 1024  # numbers in an observation
+_FEWEST, _FEW = 30, 250
+_GRACE = 0.4  # further seconds in which to take a few steps
 
 
 @dataclass(frozen=True)
 class Effort:
-    """At most `steps` steps, and fewer where they take over `seconds`."""
+    """At most `steps` steps; fewer where they take over `seconds`, and only a few where each is slow."""
 
     steps: int
     seconds: float
-    least: int = 30
 
     def keys(self, rng: np.random.Generator) -> Iterator[int]:
         """One key per step."""
-        cpu, clock = time.process_time() + self.seconds, time.monotonic() + _PATIENCE * self.seconds
+        watch = Stopwatch()
         for step, key in enumerate(noise.fresh_keys(rng, self.steps).tolist()):
-            if step >= self.least and (time.process_time() > cpu or time.monotonic() > clock):
+            if step >= _FEWEST and watch.seconds > self.seconds + (_GRACE if step < _FEW else 0):
                 return
             yield key
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import sparse
 from cftp_gym.model.explore import Atlas, TooManyStates, random_actions
 from cftp_gym.model.findings import Finding
 from cftp_gym.model.simulator import Simulator
+from cftp_gym.model.stopwatch import Stopwatch
 from cftp_gym.model.survey import survey
 from cftp_gym.spaces import Array
 from cftp_gym.tabular.graph import closed_classes, period
@@ -69,7 +69,7 @@ def structure_findings(simulator: Simulator) -> Iterator[Finding]:
 def _look_for_exits(atlas: Atlas) -> bool:
     """Probe classes that seem closed, where there are several. Says whether the states stayed few enough."""
     simulator, rng = atlas.simulator, np.random.default_rng(0)
-    deadline, chunk = time.monotonic() + _EXIT_SECONDS, 32 * simulator.width
+    watch, chunk = Stopwatch(), 32 * simulator.width
 
     def move(ids: Array, keys: Array) -> Array:
         batch = atlas.batch[ids]
@@ -77,7 +77,7 @@ def _look_for_exits(atlas: Atlas) -> bool:
 
     for _ in range(_EXIT_STEPS // chunk):
         classes = closed_classes(atlas.graph())
-        if len(classes) == 1 or time.monotonic() > deadline:
+        if len(classes) == 1 or watch.seconds > _EXIT_SECONDS:
             break
         try:
             atlas.probe(rng.choice(np.concatenate(classes), chunk), move, rng)

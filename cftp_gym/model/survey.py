@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,10 @@ import numpy as np
 from cftp_gym import noise
 from cftp_gym.model.explore import DRAWS, MAX_STATES, Atlas, TooManyStates, allowed_pairs, random_actions
 from cftp_gym.model.simulator import Simulator
+from cftp_gym.model.stopwatch import Stopwatch
 from cftp_gym.spaces import Array
 
-MOST_SECONDS = 30.0
+_MOST_SECONDS = 25.0
 _SPARE_SECONDS = 3.0  # after these, no steps go on looking for rare moves
 _MOST_BYTES = 3e8
 _MOST_DEPTH = 1000  # steps from the start; past it, states with no stated bounds are taken to be endless
@@ -42,9 +42,9 @@ class _Survey:
         self._simulator, self._links, self._rng = simulator, links, np.random.default_rng(0)
         example = simulator.reset(np.zeros(1, np.uint64))
         self._atlas = Atlas(simulator, min(MAX_STATES, _MOST_BYTES / _size(example.tolist())))
-        self._atlas.add_resets(self._rng, time.monotonic() + MOST_SECONDS / 2)
+        self._atlas.add_resets(self._rng, _MOST_SECONDS / 2)
         simulator.advance(example, random_actions(simulator, example, self._rng), np.zeros(1, np.uint64))
-        self._began = time.monotonic()  # after that step, which may have had to compile
+        self._watch = Stopwatch()  # after that step, which may have had to compile
         self._chunk = 8 * simulator.width
         self._chance = [np.zeros((0, 2), np.int64)]  # the pairs whose step draws random numbers
         self._steps = self._done = self._depth = 0
@@ -119,8 +119,8 @@ class _Survey:
         self._steps += steps
         needed = self._steps + (len(self._atlas) - self._done) * self._steps_per_state
         # The pace of the first moments says little, and one env should give one answer.
-        elapsed = time.monotonic() - self._began
-        if needed > self._simulator.survey_steps or (elapsed > 1 and self._ends_at(needed) > MOST_SECONDS):
+        is_late = self._watch.seconds > 1 and self._ends_at(needed) > _MOST_SECONDS
+        if needed > self._simulator.survey_steps or is_late:
             raise TooManyStates
 
     def _can_spare(self, steps: int) -> bool:
@@ -128,7 +128,7 @@ class _Survey:
         return total < self._simulator.survey_steps / 5 and self._ends_at(total) < _SPARE_SECONDS
 
     def _ends_at(self, steps: float) -> float:
-        return (time.monotonic() - self._began) * steps / self._steps
+        return self._watch.seconds * steps / self._steps
 
 
 def _size(value: Any) -> int:

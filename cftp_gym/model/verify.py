@@ -8,26 +8,28 @@ state.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 
 from cftp_gym.model.adapters import StateAccess
-from cftp_gym.model.attributes import Snapshot, restore, snapshot, spelled
+from cftp_gym.model.attributes import Snapshot, numbers_named, restore, snapshot, spelled
 from cftp_gym.model.diagnosis import CONTINUOUS, Habits, bad_value, differ, explain, is_continuous
 from cftp_gym.model.driver import Driver
 from cftp_gym.model.findings import FaultyModel, Finding, recipe
 from cftp_gym.model.recording import Effort, Outcome, Record, Step, glimpse, record, replay
 from cftp_gym.spaces import brief, freeze
 
-GLANCE = Effort(32, 0.0, 32)  # for envs whose state we get and set ourselves
+GLANCE = Effort(32, 1.0)  # for envs whose state we get and set ourselves
 QUICK = Effort(1000, 0.08)
 THOROUGH = Effort(20_000, 1.5)
 
-_FAR = 1_000_003
+_FAR = 100_000_007
+_HORIZONS = (500, 1000, 2000, 5000, 10_000, 100_000, 1_000_000)
 _ACTIONS_TRIED = 8  # per state of the search
 
 
@@ -154,7 +156,8 @@ class _Trial:
         driver, records, rng = self._driver, self._records, self._rng
         loose = [path for path in self._habits.changing if path not in self._habits.written]
         original, waiting, actions = snapshot(driver.layers, loose), list(self._shown), list[int]()
-        for key in self._effort.keys(rng):
+        futures = self._futures()
+        for turn, key in enumerate(self._effort.keys(rng)):
             if not actions:
                 waiting = waiting or list(self._shown)
                 state = waiting.pop()
@@ -164,8 +167,10 @@ class _Trial:
             step = Step(state, actions.pop(), key)
             one, other = (records[(key >> shift) % len(records)].attributes for shift in (0, 32))
             one, other = ({path: held[path] for path in loose if path in held} for held in (one, other))
-            for path in self._habits.counters.keys() & other.keys() if key & 1 << 31 else ():
-                other[path] = _wound(other[path], self._habits.counters[path], key)
+            if turn % 2:
+                ahead = next(futures)
+                for path in self._habits.counters.keys() & other.keys():
+                    other[path] = _wound(other[path], self._habits.counters[path], ahead)
             outcome, again = (replay(driver, self._access, step, held) for held in (one, other))
             if isinstance(outcome, Outcome):
                 self._refuse_bad_values(step, outcome)
@@ -177,6 +182,13 @@ class _Trial:
                 waiting += [outcome.state] * (outcome.state not in self._shown)
                 self._note(outcome.state, outcome.observation, outcome.mask)
         restore(driver.layers, original)
+
+    def _futures(self) -> Iterator[int]:
+        """Values for a counter: far on, and at each horizon that the env may test it for equality with."""
+        attributes = self._records[0].attributes
+        constants = {path: value for path, value in attributes.items() if path not in self._habits.changing}
+        named = [n for n in numbers_named(self._driver.layers, constants) if 20 < n < _FAR]
+        return cycle(value for n in (*named, *_HORIZONS) for value in (_FAR + n, n - 1, n))
 
     def _note(self, state: Hashable, observation: Hashable, mask: Any) -> None:
         known = self._shown.setdefault(state, (observation, mask))
@@ -196,10 +208,12 @@ class _Trial:
             raise FaultyModel(fault)
 
 
-def _wound(value: Any, direction: int, key: int) -> Any:
-    """A counter much later. One that counts down is also tried at its last tick, where envs test equality."""
+def _wound(value: Any, direction: int, ahead: int) -> Any:
+    """A counter much later. One that counts down is tried at its last tick, at zero and far below."""
     plain = np.asarray(value).item()
-    return type(plain)(1) if direction < 0 and key & 1 << 30 else plain + direction * (_FAR + key % 1000)
+    if ahead > _FAR:
+        return plain + direction * ahead
+    return type(plain)(ahead if direction > 0 else ahead % 2)
 
 
 def _no_access(driver: Driver) -> Finding:

@@ -8,7 +8,7 @@ import user_envs as user
 from gymnasium import spaces
 
 import cftp_gym as cg
-from cftp_gym.model import survey
+from cftp_gym.model import stopwatch, survey
 
 ENDLESS = spaces.Box(0, np.inf, (1,))
 
@@ -50,7 +50,7 @@ def test_a_slow_env_gets_its_answer_in_few_steps(size, is_listed, monkeypatch):
         return (int(uniform * size),)
 
     model = cg.GenerativeModel(user.Walk(jump, ENDLESS, (0,)))
-    monkeypatch.setattr(survey, "time", SimpleNamespace(monotonic=lambda: clock.now + 1e12))
+    monkeypatch.setattr(stopwatch, "time", SimpleNamespace(monotonic=lambda: clock.now, process_time=float))
     began = clock.now
     assert (model.states is not None) == is_listed
     assert clock.now - began < 5

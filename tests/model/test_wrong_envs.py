@@ -28,6 +28,19 @@ class Wearing(user.Queue):
         return observation, reward - (self.wear > 50_000), *rest
 
 
+class Yearly(user.Queue):
+    hour = 0
+
+    def step(self, action):
+        self.hour += 1
+        return *super().step(action)[:2], self.hour == 24 * 365, False, {}
+
+
+class FourValues(user.Queue):
+    def step(self, action):
+        return super().step(action)[:4]
+
+
 class Curriculum(user.Queue):
     episodes = 0
 
@@ -72,6 +85,9 @@ WRONG = {
     "wear": (Wearing, "hidden-state", r"u\.wear is left out"),
     "falling reward": (lambda: user.Clocked(lambda t, r: (r - t / 100, False)), "clock", "reward depends"),
     "clock ends it": (lambda: user.Clocked(lambda t, r: (r, t >= 5000)), "clock", r"clock, u\.clock\.t"),
+    "exact horizon": (lambda: user.Clocked(lambda t, r: (r, t == 1000)), "clock", r"u\.clock\.t"),
+    "own horizon": (Yearly, "clock", r"u\.hour"),
+    "old step": (FourValues, "step", "terminated, truncated"),
     "countdown": (lambda: user.Clocked(lambda t, r: (r, t == 0), 5000, -1), "clock", r"u\.clock\.t"),
     "normalised": (lambda: gym.wrappers.NormalizeReward(user.Queue()), "stateful-wrapper", "NormalizeReward"),
     "autoreset": (lambda: gym.wrappers.Autoreset(user.Queue()), "stateful-wrapper", "Autoreset"),
@@ -117,6 +133,11 @@ def test_a_state_that_includes_the_generator_is_refused():
         ({"states": [0, 1, 2, 3, 3]}, "twice"),
         ({"states": 4}, "sequence"),
         ({"states": range(10**20)}, "past the limit"),
+        (
+            {"get_state": lambda u: user.Source(u.s), "set_state": lambda u, s: vars(u).update(s=s.rng)},
+            "itself",
+        ),
+        ({"reset_options": 3}, "dict"),
         ({"restart": 1.5}, "probability"),
         ({"restart": np.nan}, "probability"),
     ],
