@@ -13,7 +13,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from cftp_gym.cli import interrupts
-from cftp_gym.cli.messages import explain, in_flags, unseen_warnings
+from cftp_gym.cli.messages import explain, in_flags, sort_warnings
 from cftp_gym.cli.output import complain, print_quietly, rendered, stdout_reserved
 from cftp_gym.cli.parser import parse
 from cftp_gym.cli.paths import check_outputs
@@ -43,8 +43,10 @@ def _run(args: Namespace) -> int:
     check_outputs(args)
     with stdout_reserved(), warnings.catch_warnings(record=True) as caught:
         result = args.run(args)
-    notes = [*result.notes, *unseen_warnings(caught, result.notes)]
-    result.notes = [in_flags(note, args) for note in dict.fromkeys(notes)]
+    ours, others = sort_warnings(caught, result.notes)
+    result.notes = [in_flags(note, args) for note in dict.fromkeys([*result.notes, *ours])]
+    for warning in others:
+        complain(f"warning: {warning}")
     try:
         # The plot goes first, so that a closed pipe cannot cost it; nor can its failure cost the result.
         if result.draw is not None and args.plot is not None:

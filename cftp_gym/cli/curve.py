@@ -15,8 +15,8 @@ from cftp_gym.errors import CoalescenceError, ModelError
 if TYPE_CHECKING:
     from cftp_gym.model.generative import GenerativeModel
 
-_EXACT_POINTS, _SAMPLED_POINTS = 60, 12
-_FIRST_SHARE = 0.002  # of the calls, after which the first point is taken
+_EXACT_GROWTH, _SAMPLED_GROWTH = 1.15, 1.7  # of the calls, from one point to the next
+_FIRST_SAMPLED = 0.002  # the share of the calls after which the first costly point is taken
 _CALLS_PER_POINT = 20_000
 _FREE_SECONDS, _TIME_SHARE = 5.0, 0.25  # that measuring may take, before points are left out
 
@@ -37,8 +37,8 @@ class Curve:
     def __init__(self, model: GenerativeModel, first: int, calls: int, seed: int, max_calls: float) -> None:
         self.model, self.points = model, list[Point]()
         self._first, self._seed, self._max_calls = first, seed, max_calls
-        self._due = _FIRST_SHARE * calls
-        self._growth = _FIRST_SHARE ** (-1 / (_SAMPLED_POINTS if model.mdp is None else _EXACT_POINTS))
+        self._due = _FIRST_SAMPLED * calls if model.mdp is None else 1
+        self._growth = _SAMPLED_GROWTH if model.mdp is None else _EXACT_GROWTH
         self._began, self._seconds = time.monotonic(), 0.0
 
     def __call__(self, agent: Any) -> None:

@@ -100,9 +100,8 @@ def _report(args: Namespace, agent: MWAL) -> Result:
     for name, theirs, ours, weight in zip(
         agent.feature_names, expert.T, apprentice.T, agent.weights, strict=True
     ):
-        rows.append(
-            [name, _with_error(*theirs), _with_error(*ours), f"{ours[0] - theirs[0]:+.4g}", f"{weight:.3f}"]
-        )
+        lead = "" if np.isnan(theirs[0]) else f"{ours[0] - theirs[0]:+.4g}"
+        rows.append([name, _with_error(*theirs), _with_error(*ours), lead, f"{weight:.3f}"])
         sides = [dict(zip(("value", "low", "high"), side, strict=True)) for side in (theirs, ours)]
         entries.append({"name": name, "expert": sides[0], "apprentice": sides[1], "weight": weight})
     counts = f"{agent.rounds:,} rounds, {agent.expert_queries:,} questions to the expert"
@@ -122,4 +121,6 @@ def _report(args: Namespace, agent: MWAL) -> Result:
 
 
 def _with_error(value: float, low: float, high: float) -> str:
+    if np.isnan(value):
+        return "unknown"
     return f"{value:.4g}" if low == high else f"{value:.4g} ({low:.4g} to {high:.4g})"

@@ -6,7 +6,7 @@ import re
 import sysconfig
 import traceback
 from argparse import Namespace
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from warnings import WarningMessage
 
@@ -17,8 +17,10 @@ from cftp_gym.errors import CoalescenceError, ModelError
 _FLAGS = [
     ("restart", r"GenerativeModel\(env, restart=([^)]*)\)", r"--restart \1"),
     ("restart", r"\brestart=(?=\d)", "--restart "),
-    ("max_calls", r"\bmax_calls=(?=\d)", "--max-calls "),
-    ("max_calls", r"\bmax_calls\b=?", "--max-calls"),
+    ("max_calls", r"\bmax_calls\b=?(\d[\d,]*\d|\d)?", "--max-calls"),  # the number may be what was left of it
+    ("samples_per_pair", r"\bsamples_per_pair\b", "--samples-per-pair"),
+    ("max_rounds", r"\bmax_rounds\b", "--max-rounds"),
+    ("schedule", r'\b(schedule|estimator)="(\w+)"', r"--\1 \2"),
     ("calls", r"\bcalls=(?=\d)", "--calls "),
     ("tolerance", r"\btolerance=(?=\d)", "--tolerance "),
     ("jobs", r"\bn_jobs=(?=\d)", "--jobs "),
@@ -28,6 +30,7 @@ _FLAGS = [
     ("env", r'\bevaluate\(method="([\w-]+)"\)', r"`cftp-gym evaluate --method \1`"),
     ("method", r'\bmethod="([\w-]+)"', r"--method \1"),
     ("env", r"\b([Uu]se) NeuralCoupledPG\b", r"\1 `cftp-gym train --algo NeuralCoupledPG`"),
+    ("expert", r"Call learn\(\) with more calls", "Allow more with --max-calls"),
     ("seed", r"\bseed=(?= )", "--seed"),
 ]
 _COLOUR = re.compile(r"\x1b\[[\d;]*m(WARN: )?")
@@ -51,16 +54,20 @@ def explain(error: BaseException) -> str:
     return f"{type(error).__name__}: {str(error).rstrip('.')}{where}. --traceback shows more."
 
 
+def _is_ours(filename: str) -> bool:
+    beside = [Path(folder, name) for folder in cftp_gym.__path__ for name in ("agents", "envs")]
+    return any(map(Path(filename).is_relative_to, [Path(cftp_gym.__file__).parent, *beside]))
+
+
 def _is_users(filename: str) -> bool:
-    package = Path(cftp_gym.__file__).parent
-    ours = [package, *(Path(folder, name) for folder in cftp_gym.__path__ for name in ("agents", "envs"))]
     installed = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
-    return Path(filename).is_file() and not any(map(Path(filename).is_relative_to, [*ours, *installed]))
+    return Path(filename).is_file() and not (
+        _is_ours(filename) or any(map(Path(filename).is_relative_to, installed))
+    )
 
 
-def unseen_warnings(caught: Iterable[WarningMessage], notes: Sequence[str]) -> Iterator[str]:
-    """The warnings that no note repeats."""
-    for warning in caught:
-        text = " ".join(_COLOUR.sub("", str(warning.message)).split())
-        if not any(text in note for note in notes):
-            yield text
+def sort_warnings(caught: Iterable[WarningMessage], notes: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The warnings that no note repeats: our own, which bear on the result, and those of other code."""
+    texts = {" ".join(_COLOUR.sub("", str(each.message)).split()): each.filename for each in caught}
+    unseen = [text for text in texts if not any(text in note for note in notes)]
+    return [t for t in unseen if _is_ours(texts[t])], [t for t in unseen if not _is_ours(texts[t])]

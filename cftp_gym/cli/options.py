@@ -95,7 +95,7 @@ def add_effort(parser: ArgumentParser, calls: str, *, with_bank: bool = False) -
 def add_running(
     parser: ArgumentParser,
     *,
-    max_calls: str = "fail if the command needs more simulator calls than this",
+    max_calls: str = "a hard limit on the simulator calls",
     parallel: str | None = "the sampling",
 ) -> None:
     """`parallel` names the work that can be shared out, if any can."""

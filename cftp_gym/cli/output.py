@@ -6,6 +6,7 @@ import json
 import math
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import asdict, dataclass, field
@@ -84,7 +85,7 @@ def number(value: float) -> str:
 
 
 def estimate_text(estimate: Estimate) -> str:
-    return repr(estimate).partition("\n")[0]
+    return "unknown" if math.isnan(estimate.value) else repr(estimate).partition("\n")[0]
 
 
 def estimate_data(estimate: Estimate) -> dict[str, Any]:
@@ -93,6 +94,25 @@ def estimate_data(estimate: Estimate) -> dict[str, Any]:
 
 def shows_progress() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
+
+
+@contextmanager
+def progress_of(calls: Callable[[], int], total: int) -> Iterator[None]:
+    """A bar for work that has none of its own, kept up by a thread that reads `calls`."""
+    from tqdm import tqdm
+
+    def follow() -> None:
+        while not done.wait(0.2):
+            bar.update(calls() - bar.n)
+
+    done, follower = threading.Event(), threading.Thread(target=follow, daemon=True)
+    with tqdm(total=total, unit=" calls", unit_scale=True, leave=False, disable=not shows_progress()) as bar:
+        follower.start()
+        try:
+            yield
+        finally:
+            done.set()
+            follower.join()
 
 
 @contextmanager

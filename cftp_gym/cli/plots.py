@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from cftp_gym.spaces import Array
 
 MOST_LABELS = 30
-_BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "0.35"
+_BLUE, _SKY, _ORANGE, _GREY = "#0072b2", "#8ccbee", "#d55e00", "0.35"
 _EXACT: dict[str, Any] = {"marker": "x", "linestyle": "none", "color": _ORANGE, "label": "exact", "zorder": 3}
 _STYLE = {
     "text.parse_math": False,  # a $ in a name is a dollar
@@ -70,7 +70,7 @@ def intervals(
         axes.annotate("unreliable", (values[row], row), (4, 5), textcoords="offset points", color=_GREY)
     if is_difference:
         axes.axvline(0, color=_GREY, linewidth=1)
-    axes.set_xlabel("difference in gain per step" if is_difference else "gain per step")
+    axes.set(xlabel="difference in gain per step" if is_difference else "gain per step", ylabel="policy")
     _legend(figure)
 
 
@@ -96,13 +96,13 @@ def shares(figure: Figure, states: Sequence[Any], sampled: Array, exact: Array |
     """Whole-number states lie along an axis. Others get a named row each."""
     if all(type(state) is int for state in states):
         axes = figure.subplots()
-        axes.bar(states, sampled, color=_BLUE, edgecolor=_BLUE, linewidth=0.5, label="sampled")
+        axes.bar(states, sampled, color=_SKY, edgecolor=_SKY, linewidth=0.5, label="sampled")
         axes.xaxis.get_major_locator().set_params(integer=True)
         axes.set(xlabel=what, ylabel="share of the samples")
         marks = states, exact
     else:
         axes = _rows(figure, list(map(str, states)), 0.25)
-        axes.barh(range(len(states)), sampled, color=_BLUE, label="sampled")
+        axes.barh(range(len(states)), sampled, color=_SKY, label="sampled")
         axes.set(xlabel="share of the samples", ylabel=what)
         marks = exact, range(len(states))  # type: ignore[assignment]
     if exact is not None:
@@ -113,7 +113,10 @@ def shares(figure: Figure, states: Sequence[Any], sampled: Array, exact: Array |
 def components(figure: Figure, states: Array) -> None:
     axes = figure.subplots()
     axes.boxplot(states, positions=range(states.shape[1]), showmeans=True, showfliers=False, whis=(5, 95))
-    axes.set(xlabel="component of the state", ylabel="5%, 25%, 50%, 75% and 95% points, and mean")
+    axes.set(xlabel="component of the state", ylabel="value")
+    axes.set_title(
+        "box: the middle half and the median; whiskers: 5% to 95%; triangle: the mean", size="small"
+    )
 
 
 def solution(
@@ -149,7 +152,7 @@ def learning_curve(
     axes = figure.subplots()
     calls, gains, lows, highs, drawing = np.array(points, float).reshape(-1, 5).T
     if np.isfinite(drawing).any():
-        axes.plot(calls, drawing, color="#56b4e9", label="stochastic policy (exact)")
+        axes.plot(calls, drawing, color=_SKY, label="stochastic policy (exact)")
     kind = "estimated" if np.isfinite(lows).any() else "exact"
     axes.plot(calls, gains, ".-", color=_BLUE, label=f"greedy policy ({kind})")
     axes.fill_between(calls, lows, highs, color=_BLUE, alpha=0.2, linewidth=0)

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING
 import cftp_gym as cg
 from cftp_gym.cli import options, plots, values
 from cftp_gym.cli.cluster import cluster
-from cftp_gym.cli.output import Result, estimate_data, estimate_text, number, table
+from cftp_gym.cli.output import Result, estimate_data, estimate_text, number, progress_of, table
 from cftp_gym.cli.task import load_model, named_states, task_data, task_title
 from cftp_gym.errors import CoalescenceError, ModelError
 
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from cftp_gym.tabular.solver import Solution
 
 _PRINTED = 64  # states
-_ENV_CALLS, _BATCH_CALLS = 500_000, 10_000_000  # for estimating a table: a few seconds of either
+_ENV_CALLS, _BATCH_CALLS = 200_000, 10_000_000  # for estimating a table
 _FEWEST_DRAWS, _MOST_DRAWS = 8, 10_000
 
 
@@ -41,7 +41,7 @@ def configure(parser: ArgumentParser) -> None:
         "--samples-per-pair",
         type=values.count,
         metavar="N",
-        help="draws of each state and action; default: a few seconds' worth",
+        help="draws of each state and action; default: about 2e5 calls in all, or 1e7 of a batch function",
     )
     group.add_argument(
         "--calls", type=values.count, metavar="N", help="simulator calls for checking the policy"
@@ -56,9 +56,7 @@ def run(args: Namespace) -> Result:
     model = load_model(args)
     if model.mdp is not None:
         result = _solved(args, model, model.mdp, best := cg.solve(model.mdp))
-        result.lines[:0] = table(
-            [["optimal gain per step", f"{number(best.gain)} (exact to within {best.gap:.1g})"]]
-        )
+        result.lines[:0] = table([["gain per step", f"{number(best.gain)} (exact to within {best.gap:.1g})"]])
         result.data |= {"gain": best.gain, "gap": best.gap, "seed": None}
         if idle := options.given(args, "samples_per_pair", "calls", "seed", "max_calls", "jobs", "scheduler"):
             result.notes.append(
@@ -66,16 +64,17 @@ def run(args: Namespace) -> Result:
             )
         return result
     with cluster(args.scheduler):
-        mdp = cg.estimate_mdp(model, _draws_per_pair(args, model), seed=args.seed)
+        pairs = len(model.simulator.listed_states("solving")) * model.simulator.actions.n
+        draws = _draws_per_pair(args, model, pairs)
+        with progress_of(lambda: model.calls, draws * pairs):
+            mdp = cg.estimate_mdp(model, draws, seed=args.seed)
         result = _solved(args, model, mdp, best := cg.solve(mdp))
         _check(args, model, mdp, best, result)
     return result
 
 
-def _draws_per_pair(args: Namespace, model: GenerativeModel) -> int:
-    space = model.simulator
-    pairs = len(space.listed_states("solving")) * space.actions.n
-    budget = _ENV_CALLS if space is model.simulators.stepped else _BATCH_CALLS
+def _draws_per_pair(args: Namespace, model: GenerativeModel, pairs: int) -> int:
+    budget = _ENV_CALLS if model.simulator is model.simulators.stepped else _BATCH_CALLS
     if args.max_calls is not None:
         budget = min(budget, args.max_calls // 2)
     draws = args.samples_per_pair or min(max(budget // pairs, _FEWEST_DRAWS), _MOST_DRAWS)
@@ -102,7 +101,9 @@ def _solved(args: Namespace, model: GenerativeModel, mdp: TabularMDP, best: Solu
         plots.solution(figure, states, labels, choices, cg.analyze(mdp, best.policy).stationary)
 
     data = {"estimated": mdp is not model.mdp, "states": states, "policy": policy}
-    result = Result(task_title(args), ["", *lines], task_data(args) | data, list(best.notes), draw)
+    result = Result(
+        f"{task_title(args)}, the best policy", ["", *lines], task_data(args) | data, list(best.notes), draw
+    )
     if args.save is not None:
         cg.write_policy(args.save, mdp, best.policy)
         result.wrote("policy", args.save)

@@ -124,7 +124,12 @@ def _agent(args: Namespace, model: GenerativeModel) -> Any:
     if settings and name != "CoupledPG":
         raise ModelError(f"only CoupledPG takes {options.flags(settings)}. Leave that out, or --algo.")
     if args.features is not None:
-        settings["features"] = load_features(args.features)
+        from cftp_gym.tabular.feature_files import read_features
+
+        source = load_features(args.features)
+        settings["features"] = (
+            read_features(source, model.simulator)[0] if isinstance(source, str) else source
+        )
     return agent_class(name)(model, seed=args.seed, **settings)
 
 
