@@ -25,6 +25,7 @@ from cftp_gym.model.generative import as_model
 from cftp_gym.model.identity import identify, rebuild, require_same
 from cftp_gym.policies import MixedPolicy
 from cftp_gym.sampling.work import Work
+from cftp_gym.spaces import Array
 from cftp_gym.storage import PathLike, load_archive, save_archive
 
 DEFAULT_COPIES = 1000
@@ -110,7 +111,7 @@ class SampleBank:
         promised, layout = self._promise, self._layout
         risk = promised.delta if confidence is None else 1 - number_between("confidence", confidence, 0, 1)
         mixed = policy if isinstance(policy, MixedPolicy) else MixedPolicy([policy], np.ones(1))
-        members = np.flatnonzero(mixed.weights)
+        members = np.flatnonzero(mixed.weights).tolist()
         with Work(self.model, layout.key, max_calls, 1 if n_jobs is None else n_jobs, progress) as work:
             self._entries.uses_workers = n_jobs not in (None, 1)
             passes = [run_policy(work, self._entries, layout, mixed.policies[i]) for i in members]
@@ -153,17 +154,23 @@ class SampleBank:
     def load(cls, path: PathLike, env: Any = None) -> SampleBank:
         """Resume a saved bank. `env` is its model or env, needed unless a registered id rebuilds it."""
         header, arrays = load_archive(path, "SampleBank")
-        bank = cls.__new__(cls)
-        bank.model = rebuild(header["env"]) if env is None else as_model(env)
-        require_same(header["env"], bank.model, path)
-        if header["simulator"] != type(bank.model.simulator).__name__:
+        bank, model = cls.__new__(cls), None if env is None else as_model(env)
+        try:
+            bank.model = rebuild(header["env"]) if model is None else model
+            bank._restore(path, header, arrays)
+        except KeyError as missing:
+            raise ModelError(f"{path} is damaged: it lacks {missing}. Restore it from a copy.") from None
+        return bank
+
+    def _restore(self, path: PathLike, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+        require_same(header["env"], self.model, path)
+        if header["simulator"] != type(self.model.simulator).__name__:
             raise ModelError(
                 f"{path} was filled by another kind of simulator, whose steps these cannot continue. Load it "
                 f"with the model that it was made for, which had use_table={header['env']['use_table']}."
             )
         n_policies = int(header["promise"]["n_policies"], 16) or None
-        bank._promise = Promise(**{**header["promise"], "n_policies": n_policies})
-        bank._layout, bank._fingerprints = Layout(**header["layout"]), set(arrays["policies"].tolist())
-        bank._entries = Entries(bank.model.simulator, header["max_bytes"], arrays)
-        bank._entries.calls = header["calls"]
-        return bank
+        self._promise = Promise(**{**header["promise"], "n_policies": n_policies})
+        self._layout, self._fingerprints = Layout(**header["layout"]), set(arrays["policies"].tolist())
+        self._entries = Entries(self.model.simulator, header["max_bytes"], arrays)
+        self._entries.calls = header["calls"]

@@ -90,7 +90,7 @@ class Entries:
         if len(rows := self.states.unmet(targets)):
             self._replay(batch[rows], actions[rows], keys[rows], targets[rows])
         missing = np.flatnonzero(targets == MISSING)
-        if room := np.count_nonzero(codes[missing]) + np.count_nonzero(paid[missing]):
+        if room := int(np.count_nonzero(codes[missing]) + np.count_nonzero(paid[missing])):
             self.require_room(room)
             self._grow(room)
         while len(missing):

@@ -28,7 +28,9 @@ from cftp_gym.spaces import Array
 from cftp_gym.tabular.induced import policy_table
 
 _SCOUTS = 16  # copies that go first, and show how far back the others should start
-_FIRST_HORIZON = 4
+_MANY_COPIES = 500  # past this, a second party of scouts shows whether the others can fit
+_FIRST_HORIZON = 8
+_FAR_HORIZON = 4096  # short of this, a long wait shows only that the simulator is slow
 _WALKERS = 500_000  # held at once
 _QUOTA = 2_000_000  # look-ups between two chances to stop
 
@@ -119,24 +121,23 @@ class _Walkers:
 
     def run(self) -> Pass:
         work, entries, layout = self._work, self._entries, self._layout
-        held, spent = len(entries), work.calls
-        scouts = min(_SCOUTS, layout.copies)
-        horizon, group = _FIRST_HORIZON, max(1, _WALKERS // max(len(self._members), layout.steps))
+        group = max(1, _WALKERS // max(len(self._members), layout.steps))
+        scouts, horizon = min(_SCOUTS, group), _FIRST_HORIZON
         averages, low, high, first = np.empty(layout.copies), np.inf, -np.inf, 0
         while first < layout.copies:
-            copies = np.arange(first, min(first + group, layout.copies if first else scouts))
+            held, spent = len(entries), work.calls
+            is_scouting = first == 0 or (first == scouts and layout.copies > _MANY_COPIES)
+            copies = np.arange(first, min(layout.copies, first + (scouts if is_scouting else group)))
             rewards, horizons = self._group(copies, horizon)
-            averages[copies], low, high = (
-                rewards.mean(axis=1),
-                min(low, rewards.min()),
-                max(high, rewards.max()),
-            )
-            if not first:
-                horizon, rest = int(np.sort(horizons)[len(copies) // 2]), layout.copies / len(copies) - 1
-                # The scouts paid for their short tries, so the others cost less, but hardly a quarter.
-                entries.require_room((len(entries) - held) * rest / 4)
-                work.expect((work.calls - spent) * rest)
+            averages[copies] = rewards.mean(axis=1)
+            low, high = min(low, rewards.min()), max(high, rewards.max())
             first += len(copies)
+            if first == len(copies):
+                horizon = int(np.sort(horizons)[first // 2])
+            elif is_scouting:
+                rest = (layout.copies - first) / scouts
+                entries.require_room((len(entries) - held) * rest / 2)  # halved, as the scouts are few
+                work.expect((work.calls - spent) * rest)
         _, names, _, cumulative = self._chain
         digest = blake2b(names.tobytes() + cumulative.tobytes(), digest_size=8).digest()
         return Pass(averages, (float(low), float(high)), False, None, int.from_bytes(digest, "little"))
@@ -152,7 +153,7 @@ class _Walkers:
         runs = progress, walkers, rewards.view(np.int64)
         patience = Patience(self._work, lambda: self._stragglers(walkers[progress[:, COUNT].argmax()]))
         while (live := progress[:, ROW] >= 0).any():
-            if (progress[live, COUNT] > 1).any():
+            if (progress[live & (progress[:, COUNT] > 1), HORIZON] > _FAR_HORIZON).any():
                 patience.check(progress[live, FEWEST].sum())
             if not (n := walk(entries.table, numbers, self._chain, copies, runs, wanted, _QUOTA)):
                 continue

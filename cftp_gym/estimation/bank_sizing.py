@@ -83,7 +83,7 @@ class Promise:
         if self.bounds is not None and self.bounds_are_guessed:
             notes.append(
                 f"epsilon assumes rewards from {self.bounds[0]:g} to {self.bounds[1]:g}, as seen in "
-                f"{_DRAWS} or more draws of each state and action. Pass reward_range= if rarer ones lie outside."
+                f"{_DRAWS} or more draws of each state and action. Pass reward_range= if it may be wider."
             )
         return notes
 
@@ -127,7 +127,8 @@ def _checked_range(reward_range: Any) -> tuple[float, float]:
 
 def _probed_rewards(work: Work) -> Array:
     """The least and greatest rewards of draws from every state and action that can be reached."""
-    simulator, extremes = work.simulator, []
+    extremes: list[float] = []
+    simulator = work.simulator
     atlas, done, draws = Atlas(simulator, MAX_STATES), 0, _DRAWS
     try:
         atlas.add_resets(work.rng)
