@@ -26,7 +26,7 @@ def test_every_form_of_features_gives_the_same_apprentice(tmp_path):
     rows = [f"{state},{','.join(map(repr, FEATURES[state].tolist()))}" for state in reversed(range(8))]
     (tmp_path / "f.csv").write_text("\n".join(["state,a,b,c", *rows]))
     own = PROBLEM.model()
-    own.unwrapped.features, own.unwrapped.feature_names = FEATURES, "a b c".split()
+    own.unwrapped.features, own.unwrapped.feature_names = FEATURES, ["a", "b", "c"]
     agents = [
         learnt(FEATURES, feature_names=["a", "b", "c"]),
         learnt(PROBLEM.features, feature_names=["a", "b", "c"]),
