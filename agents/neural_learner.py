@@ -17,7 +17,7 @@ import torch
 
 from cftp_gym import noise
 from cftp_gym.agents.neural_network import Network
-from cftp_gym.agents.neural_walks import SignedStates, Walk, advantages, stationary_states
+from cftp_gym.agents.neural_walks import Advantages, SignedStates, Walk, advantages, stationary_states
 from cftp_gym.model.simulator import Simulator
 from cftp_gym.spaces import Array
 
@@ -29,9 +29,12 @@ _MAX_ENTRIES = 2_000_000  # ... its states times actions or columns: these bound
 _CHAIN_SHARE = 0.25  # of a round's calls, spent on drawing states
 _POOL_SHARE = 0.25  # of its states, drawn evenly from those seen
 _POOL_SIZE = 2048
+_PRIOR_STATES = 30  # the weight of earlier rounds, so that a tiny one cannot mislead about the cost
 _RIVALS = 3  # actions tried in a state, at most, on average
 _EVEN_SHARE = 0.1  # of those tries, spread evenly so that no action is given up
 _EPOCHS, _MINIBATCHES = 2, 8
+_SETTLING = 1_000_000  # calls, after which the learning rate falls as 1 / sqrt(N)
+_BARRIER = 0.1  # of the bonus, paid on mean log pi: entropy alone lets an action's gradient vanish for good
 _KL_PENALTY, _KL_LIMIT = 0.1, 0.03
 
 
@@ -45,16 +48,21 @@ class Progress:
     calls_per_state: float = 20.0
     has_met_masks: bool = False
 
+    def __post_init__(self) -> None:
+        if not (self.calls >= 0 and self.rounds >= 0 and self.lag >= 1 and self.calls_per_state >= 1):
+            raise ValueError(f"impossible {self}")  # only a damaged file gives one
+
 
 class Learner:
     def __init__(self, simulator: Simulator, network: Network, rng: np.random.Generator) -> None:
         self.simulator, self.network, self.rng = simulator, network, rng
         self.progress = Progress()
+        self.figures: dict[str, float] = {}  # of the last full round, for the logger
         self._ends: Array | None = None  # where the last round's chains stood
         self._pool: Array | None = None
 
-    def round(self, step: Step, allowance: int, learning_rate: float, ent_coef: float) -> dict[str, float]:
-        """Learn from about `allowance` calls or fewer, made through `step`, and return figures to log."""
+    def round(self, step: Step, allowance: int, learning_rate: float, ent_coef: float) -> None:
+        """Learn from about `allowance` calls or fewer, made through `step`."""
         simulator, network, progress = self.simulator, self.network, self.progress
         age = progress.calls + 1000
         full = min(_ROUND_SIZE * math.sqrt(age), _MAX_CALLS)
@@ -75,9 +83,7 @@ class Learner:
 
         rows, masks = network.columns.of(simulator.observations(states)), simulator.masks(states)
         progress.has_met_masks |= masks is not None and not masks.all()
-        before = progress.calls
-        found = advantages(walk, states, chances_to_try(network.probabilities(rows, masks), masks))
-        progress.calls_per_state = max(1.0, (progress.calls - before) / len(states))
+        found = self._advantages(walk, states, _chances_to_try(network.probabilities(rows, masks), masks))
         self._remember(np.concatenate([pool, states, self._some(found.neighbours, len(states) // 2)]))
 
         progress.rounds += 1
@@ -89,13 +95,14 @@ class Learner:
             "rollout/lag": progress.lag,
             "rollout/horizon": horizon,
             "rollout/cut_fraction": found.cut,
-            "train/n_updates": progress.rounds,
         }
         if found.differences.any():
             scaled = found.estimates * signs[:, None] / _root_mean_square(found.differences)
             bonus = ent_coef * math.sqrt(10_000 / (age + 10_000))
-            figures |= self._ascend(rows, masks, scaled, learning_rate * share, bonus)
-        return figures
+            rate = learning_rate * share / math.sqrt(1 + age / _SETTLING)
+            figures |= self._ascend(rows, masks, scaled, rate, bonus)
+        if share > 0.5 or not self.figures:
+            self.figures = figures
 
     def _counted(self, step: Step) -> Step:
         def counted(states: Array, actions: Array, keys: Array) -> tuple[Array, Array]:
@@ -117,6 +124,14 @@ class Learner:
         self.progress.lag = max(2, int(1.25 * lag + 1 if drawn.late > 0.1 else 0.9 * lag))
         return drawn
 
+    def _advantages(self, walk: Walk, states: Array, chances: Array) -> Advantages:
+        progress, before = self.progress, self.progress.calls
+        try:
+            return advantages(walk, states, chances)
+        finally:  # a round that outruns its allowance must make the next one smaller
+            calls = progress.calls - before + _PRIOR_STATES * progress.calls_per_state
+            progress.calls_per_state = max(1.0, calls / (len(states) + _PRIOR_STATES))
+
     def _remember(self, states: Array) -> None:
         """Keep states with distinct observations: all of a small task's, and recent ones of a large one's."""
         rows = self.network.columns.of(self.simulator.observations(states))
@@ -135,6 +150,8 @@ class Learner:
         allowed = None if masks is None else torch.tensor(masks)
         with torch.no_grad():
             old = network.logits(inputs, allowed).log_softmax(1)
+        even = torch.ones_like(old) if allowed is None else allowed.float()
+        even /= even.sum(1, keepdim=True)
         network.optimizer.param_groups[0]["lr"] = learning_rate
         pieces = min(_MINIBATCHES, len(rows))
         orders = [np.array_split(self.rng.permutation(len(rows)), pieces) for _ in range(_EPOCHS)]
@@ -146,7 +163,8 @@ class Learner:
                 divergence = (old[chosen].exp() * (old[chosen] - new)).sum() / len(chosen)
                 if divergence.item() > _KL_LIMIT:
                     break
-                earned = (new.exp() * (gains[chosen] - bonus * new)).sum() / len(chosen)
+                variety = (_BARRIER * even[chosen] - new.exp()) * new
+                earned = (new.exp() * gains[chosen] + bonus * variety).sum() / len(chosen)
                 network.optimizer.zero_grad()
                 torch.autograd.backward(_KL_PENALTY * divergence - earned)
                 network.optimizer.step()
@@ -156,7 +174,7 @@ class Learner:
         }
 
 
-def chances_to_try(probabilities: Array, masks: Array | None) -> Array:
+def _chances_to_try(probabilities: Array, masks: Array | None) -> Array:
     """Likely actions weigh most in the gradient, and the square root leaves room for their neighbours."""
     allowed = np.ones(probabilities.shape) if masks is None else masks
     likely = np.sqrt(probabilities, dtype=float)

@@ -5,11 +5,10 @@ Training never tries a forbidden action, so the network has not learnt to avoid 
 
 from __future__ import annotations
 
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
 from cftp_gym.agents.catalogue import Catalogue, split_observations
 from cftp_gym.errors import ModelError
@@ -25,19 +24,18 @@ class Masks:
 
     def given(self, masks: Any, n: int) -> Array:
         """A user's masks as `(n, A)`. MultiDiscrete ones may come part by part, as MaskablePPO takes them."""
-        actions, flat = self._simulator.actions, np.asarray(masks, bool).ravel()
-        sizes = actions.space.nvec.ravel() if isinstance(actions.space, spaces.MultiDiscrete) else [actions.n]
-        if len(flat) == n * actions.n and isinstance(self._stepped.driver.u, (TabularEnv, BatchEnv)):
-            sizes = [actions.n]  # our own envs mask whole actions
-        if len(flat) == n * sum(sizes):
-            parts = np.split(flat.reshape(n, -1), np.cumsum(sizes)[:-1], axis=1)
-            flat = reduce(lambda left, right: (left[:, :, None] & right[:, None]).reshape(n, -1), parts)
-        if flat.size != n * actions.n or not flat.reshape(n, -1).any(axis=1).all():
-            raise ModelError(
-                f"action_masks has shape {np.shape(masks)}. It must have {actions.n} entries for each of the "
-                f"{n} observations, and allow an action in each."
-            )
-        return flat.reshape(n, -1)
+        actions, allowed = self._simulator.actions, np.asarray(masks, bool)
+        if allowed.size and allowed.size % n == 0:
+            rows = allowed.reshape(n, -1)
+            is_ours = isinstance(self._stepped.driver.u, (TabularEnv, BatchEnv))  # these mask whole actions
+            if not (is_ours and rows.shape[1] == actions.n):
+                rows = np.array([actions.joint_mask(row) for row in rows])
+            if rows.shape[1] == actions.n and rows.any(axis=1).all():
+                return rows
+        raise ModelError(
+            f"action_masks has shape {allowed.shape}. It must have {actions.n} entries for each of the {n} "
+            "observations, and allow an action in each."
+        )
 
     def inferred(self, observation: Any, has_met_masks: bool) -> Array | None:
         """Some envs have a mask that never forbids, so an unknown one is an error only if `has_met_masks`."""
@@ -47,7 +45,7 @@ class Masks:
         observations, _ = split_observations(simulator.observation_space, observation)
         if stepped.driver._mask_source == "observation":
             return np.array([stepped.driver.mask(each, {}) for each in observations])
-        if stepped._shows_state and stepped.can_show_any_state:
+        if stepped.shows_state and stepped.can_show_any_state:
             return simulator.masks(simulator.pack(observations))
         if self._catalogue is not None:
             places = [self._catalogue.showing(each) for each in observations]

@@ -88,7 +88,6 @@ class NeuralCoupledPG(BaseAlgorithm):
         self._rng, self._acting_rng = np.random.default_rng(), np.random.default_rng()
         self.set_random_seed(seed)
         self._setup_model()
-        self._figures: dict[str, float] = {}
 
     def _setup_model(self) -> None:
         self._setup_lr_schedule()
@@ -148,7 +147,7 @@ class NeuralCoupledPG(BaseAlgorithm):
                 watchers.before_round()
                 with suppress(_Stopped):
                     rate = self.lr_schedule(self._current_progress_remaining)
-                    self._figures = self._learner.round(step, end - self.num_timesteps, rate, self.ent_coef)
+                    self._learner.round(step, end - self.num_timesteps, rate, self.ent_coef)
                     self._n_updates = self._learner.progress.rounds
                 self._update_current_progress_remaining(self.num_timesteps, end)
                 if interval and self._n_updates % interval == 0:
@@ -161,8 +160,9 @@ class NeuralCoupledPG(BaseAlgorithm):
 
     def dump_logs(self) -> None:
         seconds = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
-        for name, value in self._figures.items():
+        for name, value in self._learner.figures.items():
             self.logger.record(name, value)
+        self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
         self.logger.record("time/fps", int((self.num_timesteps - self._num_timesteps_at_start) / seconds))
         self.logger.record("time/time_elapsed", int(seconds), exclude="tensorboard")
         self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")

@@ -94,10 +94,11 @@ class Ground:
         return (self._forward @ columns).reshape(*self.masks.shape, -1)
 
     def variances(self, bias: Array) -> Array:
-        """Roughly the variance of what `action_values` averages."""
+        """Roughly the variance of what `action_values` averages. A few calls that agree do not make it 0."""
         means = self.ahead(np.stack([bias, bias**2], axis=1))
         variances = means[..., 1] - means[..., 0] ** 2 + self._reward_variances
-        return np.where(variances > _ROUNDING * (means[..., 1] + self.rewards**2), variances, 0)
+        variances = np.where(variances > _ROUNDING * (means[..., 1] + self.rewards**2), variances, 0)
+        return variances + variances[self.masks].mean() / self.counts
 
     def moved(self, law: Array, policy: Array) -> Array:
         """A distribution over the states, one step later."""

@@ -1,0 +1,152 @@
+"""Both directions, with the real stable-baselines3: our neural agent in its tools, and its agents in ours."""
+
+import csv
+
+import numpy as np
+import pytest
+import torch
+from gymnasium.wrappers import TimeLimit
+from sb3_contrib import MaskablePPO
+from small_chains import random_task
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import CheckpointCallback, EvalCallback, StopTrainingOnRewardThreshold
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.logger import Logger, configure
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stats import agrees, mean_agrees
+from user_envs import VIEWS, Masked, Queue, Shown, queue_table
+
+import cftp_gym as cg
+from cftp_gym.agents import NeuralCoupledPG
+
+torch.set_num_threads(1)
+
+TASK = random_task()
+MASK = np.array([[True, s % 2 == 0, s % 3 > 0] for s in range(6)])
+STEPS = 50
+
+
+def episodes(env=None):
+    return Monitor(TimeLimit(TASK.model() if env is None else env, STEPS))
+
+
+def test_it_is_one_of_its_algorithms_and_takes_its_call_shapes():
+    agents = [
+        NeuralCoupledPG(TASK.model(), seed=0),
+        NeuralCoupledPG("MlpPolicy", episodes(), seed=0),
+        NeuralCoupledPG(policy="MlpPolicy", env=TASK.model(), seed=0),
+    ]
+    for agent in agents:
+        assert isinstance(agent, BaseAlgorithm) and isinstance(agent.policy, ActorCriticPolicy)
+        assert np.array_equal(agent.policy.parameters_to_vector(), agents[0].policy.parameters_to_vector())
+    assert agents[0].learn(100).learn(50, reset_num_timesteps=True).num_timesteps == 50
+
+
+def test_evaluate_policy_finds_the_exact_return():
+    agent = NeuralCoupledPG(TASK.model(), seed=0).learn(2000)
+    matrix, rewards = TASK.chain(agent.predict(np.arange(6), deterministic=True)[0])
+    exact = sum(np.linalg.matrix_power(matrix, t)[0] @ rewards for t in range(STEPS))
+    env = episodes()
+    env.reset(seed=0)
+    assert mean_agrees(evaluate_policy(agent, env, 30, return_episode_rewards=True)[0], exact)
+
+
+@pytest.mark.parametrize(
+    "env", [Shown(*VIEWS["dict"]), Shown(*VIEWS["tuple"]), Masked(), Masked("observation")]
+)
+def test_evaluate_policy_works_with_nested_observations_and_masks(env):
+    agent = NeuralCoupledPG("MultiInputPolicy", env, seed=0)
+    assert np.isfinite(evaluate_policy(agent, episodes(env), 2, deterministic=False)[0])
+
+
+def test_callbacks_count_timesteps_and_the_logger_is_written(tmp_path):
+    evaluation = EvalCallback(
+        episodes(), n_eval_episodes=1, eval_freq=1000, best_model_save_path=tmp_path, log_path=tmp_path
+    )
+    agent = NeuralCoupledPG(TASK.model(), seed=0)
+    agent.set_logger(configure(str(tmp_path), ["csv"]))
+    agent.learn(3000, [evaluation, CheckpointCallback(1500, tmp_path)])
+    agent.logger.close()
+
+    assert evaluation.evaluations_timesteps == [1000, 2000, 3000]
+    assert NeuralCoupledPG.load(tmp_path / "rl_model_1500_steps.zip", TASK.model()).num_timesteps == 1500
+    assert NeuralCoupledPG.load(tmp_path / "best_model", TASK.model()).num_timesteps % 1000 == 0
+    log = list(csv.DictReader((tmp_path / "progress.csv").read_text().splitlines()))
+    assert log[-1]["time/total_timesteps"] == "3000"
+    assert {"eval/mean_reward", "rollout/mean_reward", "rollout/cut_fraction", "train/entropy"} <= set(log[0])
+
+
+def test_a_callback_stops_training_and_all_calls_still_count():
+    model, enough = TASK.model(), StopTrainingOnRewardThreshold(0)
+    agent = NeuralCoupledPG(model, seed=0)
+    agent.learn(10**9, EvalCallback(episodes(), enough, n_eval_episodes=1, eval_freq=500))
+    assert 500 <= agent.num_timesteps == model.calls < 1000
+    assert agent.learn(10**9, lambda agent: False).num_timesteps < 5000
+
+
+def test_it_is_silent_unless_asked(capsys):
+    NeuralCoupledPG(TASK.model(), seed=0).learn(1000)
+    assert capsys.readouterr() == ("", "")
+    NeuralCoupledPG(TASK.model(), seed=0, verbose=1).learn(1000, progress_bar=True)
+    printed = capsys.readouterr()
+    assert "total_timesteps" in printed.out and "100%" in printed.err
+
+
+def uneven(algorithm, model):
+    """An agent with random weights large enough that its choices vary with the state."""
+    agent = algorithm("MlpPolicy", model, seed=1, device="cpu")
+    with torch.no_grad():
+        for tensor in agent.policy.parameters():
+            tensor.normal_(0, 0.3)
+    return agent
+
+
+def laws(agent, masks):
+    """The greedy and the random form of an agent, read apart from our own reader."""
+    states, masking = np.arange(6), {} if masks is None else {"action_masks": masks}
+    greedy = agent.predict(states, deterministic=True, **masking)[0]
+    if isinstance(agent, DQN):
+        agent.exploration_rate = 0.6
+        return greedy, 0.2 + 0.4 * np.eye(3)[greedy]
+    with torch.no_grad():
+        logs = [
+            agent.policy.evaluate_actions(torch.arange(6), torch.full((6,), a), **masking)[1]
+            for a in range(3)
+        ]
+    table = torch.stack(logs, dim=1).double().exp().numpy()
+    return greedy, table / table.sum(axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize("use_table", [True, False])
+@pytest.mark.parametrize("algorithm", [PPO, A2C, DQN, MaskablePPO])
+def test_its_agents_are_evaluated_and_compared(algorithm, use_table):
+    masks = MASK if algorithm is MaskablePPO else None
+    model = cg.GenerativeModel(cg.TabularMDP(TASK.P, TASK.R, mask=masks), use_table=use_table)
+    agent, effort = uneven(algorithm, model), {"calls": 400_000 if use_table else 4000, "seed": 0}
+    greedy, drawing = map(TASK.gain, laws(agent, masks))
+
+    estimate = cg.evaluate(model, agent, **effort)
+    assert agrees(estimate, greedy)
+    assert agrees(cg.evaluate(model, cg.as_policy(agent), **effort), drawing)
+    assert agrees(cg.compare(model, agent, cg.as_policy(agent), **effort), greedy - drawing)
+    if use_table:  # enough calls to tell the two readings apart
+        assert not agrees(estimate, drawing)
+
+
+def test_an_agent_that_ignores_the_masks_is_refused():
+    model = cg.GenerativeModel(cg.TabularMDP(TASK.P, TASK.R, mask=MASK))
+    with pytest.raises(cg.ModelError, match="forbidden"):
+        cg.evaluate(model, cg.as_policy(uneven(PPO, model)), seed=0)
+
+
+@pytest.mark.parametrize(("algorithm", "env"), [(PPO, Queue), (MaskablePPO, Masked)])
+def test_ppo_trains_on_a_model_as_on_any_env(algorithm, env):
+    model = cg.GenerativeModel(env())
+    agent = algorithm("MlpPolicy", model, n_steps=256, n_epochs=4, gamma=0.8, learning_rate=3e-3, seed=0)
+    agent.set_logger(Logger(None, []))
+    agent.learn(1536)
+    table = cg.TabularMDP(*queue_table(), mask=np.array([[True, env is Queue]] + [[True, True]] * 3))
+    assert cg.analyze(table, cg.as_policy(agent)).gain > cg.analyze(table, "uniform").gain + 0.3
+    assert model.calls == 0  # steps are not queries
