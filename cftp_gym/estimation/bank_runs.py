@@ -15,7 +15,6 @@ import numpy as np
 from cftp_gym.errors import ModelError
 from cftp_gym.estimation.bank_entries import Entries
 from cftp_gym.estimation.bank_kernels import COUNT, FEWEST, HORIZON, PROBE_CELLS, ROW, probe_keys, walk
-from cftp_gym.estimation.evaluate import _variation
 from cftp_gym.model.explore import MAX_STATES, TooManyStates
 from cftp_gym.policies import Policy, bind
 from cftp_gym.sampling.batched import BatchedChain
@@ -55,7 +54,7 @@ def run_policy(work: Work, entries: Entries, layout: Layout, policy: Any) -> Pas
     if simulator.mdp is not None:
         chain = CompiledChain(simulator, simulator.mdp, policy_table(simulator.mdp, policy))
         members = TableSupport.find(chain).batch
-        cycle, scale = _variation(chain, members)
+        cycle, scale = chain.variation(members)
         found = _Walkers(work, entries, layout, members, chain.probabilities[members]).run()
         return found._replace(certain=cycle is not None and layout.steps % cycle == 0, scale=scale)
     bound = bind(policy, simulator)

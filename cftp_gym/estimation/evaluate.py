@@ -69,7 +69,7 @@ class _Part:
         n, steps = split(calls * self.weight, self.starts.cost, work.simulator.width, least=least)
         cycle, scale = None, None
         if isinstance(self.chain, CompiledChain) and self.members is not None:
-            cycle, scale = _variation(self.chain, self.members)
+            cycle, scale = self.chain.variation(self.members)
         steps = cycle * math.ceil(steps / cycle) if cycle else steps
         values = self.starts.averages(self.chain.rollouts, work.keys(n), steps)
         return summarise(values, steps, cycle is not None, scale).doubted(self.starts.doubt)
@@ -94,10 +94,3 @@ def _parts(work: Work, policy: Any, method: str, effort: Effort) -> Iterator[_Pa
         for members in classes:
             starts = ExactStarts(work, chain, ReadOnce(work, chain, TableSupport(chain, members), REPLICATES))
             yield _Part(weight * float(law[members].sum()), chain, starts, members)
-
-
-def _variation(chain: CompiledChain, members: Array) -> tuple[int | None, float]:
-    """A number of steps over which the class always pays the same, if there is one, and its range of rewards."""
-    entries = chain.outcomes.entries(members)
-    spread = float(np.ptp(chain.outcomes.rewards[entries]))
-    return 1 if spread == 0 else len(members) if len(entries) == len(members) else None, spread

@@ -49,6 +49,12 @@ class CompiledChain(Chain):
         """Those within reach of a reset."""
         return self.classes_from(None)
 
+    def variation(self, members: Array) -> tuple[int | None, float]:
+        """A number of steps over which a closed class always pays the same, if any; its range of rewards."""
+        entries = self.outcomes.entries(members)
+        spread = float(np.ptp(self.outcomes.rewards[entries]))
+        return 1 if spread == 0 else len(members) if len(entries) == len(members) else None, spread
+
     def step(self, meter: Meter, batch: Array, keys: Array) -> Array:
         return self.rollouts(meter, batch, keys, 1).ends
 
