@@ -18,7 +18,6 @@ from cftp_gym.spaces import Array
 
 RUNS = 4  # per correction; how far they disagree says how far to trust them
 NOISE = 0.1  # that a correction may add to the advantages, as a share of their size
-CAUTION = 0
 LEAST_HORIZON = 4.0
 _HORIZON_FACTOR = 1.2
 _ENOUGH_TRUST = 0.7
@@ -33,8 +32,7 @@ class Critic:
         self._ground, self.bias, self.horizon = ground, bias, horizon
         self._start = _normalised(starts + 1e-12)
         self.occupancy = _normalised(occupancy + 1e-9 * self._start)
-        self._doubts = CAUTION * np.sqrt(ground.variances(bias)) / ground.counts
-        self._values = ground.action_values(bias) - self._doubts
+        self._values = ground.action_values(bias)
 
     def gain(self, policy: Array) -> float:
         return float(self.occupancy @ self._residuals(policy))
@@ -97,7 +95,7 @@ class Critic:
     def _shift(self, change: Array) -> None:
         bias = self.bias + change
         self.bias = bias - self.occupancy @ bias
-        self._values = self._ground.action_values(self.bias) - self._doubts
+        self._values = self._ground.action_values(self.bias)
 
 
 def _expected(policy: Array, table: Array) -> Array:
