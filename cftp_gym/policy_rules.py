@@ -13,6 +13,7 @@ import numpy as np
 from gymnasium import spaces
 
 from cftp_gym.errors import ModelError
+from cftp_gym.policy_compiler import MappedFunction
 from cftp_gym.spaces import Array, StateSpace, freeze, stack_observations
 
 Rule = Callable[[Array], Array]
@@ -78,12 +79,12 @@ def dict_rule(source: Mapping[Any, Any], space: StateSpace) -> Rule:
 
 
 def function_rule(function: Callable[[Any], Any], space: StateSpace, vectorized: bool) -> Rule:
+    mapped = MappedFunction(function)
+
     def rule(batch: Array) -> Array:
         observations = space.observations(batch)
         if not vectorized:
-            if isinstance(observations, np.ndarray) and observations.ndim == 1:
-                observations = observations.tolist()
-            return _read_answers(list(map(function, observations)), batch, space)
+            return _read_answers(mapped(observations), batch, space)
         answers = np.asarray(function(stack_observations(space.observation_space, observations)))
         if answers.shape[:1] != (len(batch),):
             raise ModelError(

@@ -74,8 +74,8 @@ def load_archive(path: PathLike, kind: str | None = None) -> tuple[dict[str, Any
         with zipfile.ZipFile(found) as archive:
             if _HEADER not in archive.namelist():
                 raise ModelError(
-                    f"{found} was not saved by cftp-gym. Open a stable-baselines3 file with its own class, or "
-                    "on the command line as sb3:PPO:FILE."
+                    f"{found} was not saved by cftp-gym. Open a stable-baselines3 file with its own class, "
+                    "or on the command line as sb3:PPO:FILE."
                 )
             header = json.loads(archive.read(_HEADER))
             _refuse_other_contents(found, header, kind)

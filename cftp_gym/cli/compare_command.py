@@ -129,6 +129,5 @@ def judge_ranking(names: list[str], gains: list[Estimate]) -> tuple[str | None, 
             None,
             f"The data cannot tell for sure: policy {names[0]} is ahead, but an interval is unreliable.",
         )
-    return names[
-        0
-    ], f"Policy {names[0]} is better than all the others, with {100 * gains[0].confidence:g}% confidence."
+    confidence = f"{100 * gains[0].confidence:g}% confidence"
+    return names[0], f"Policy {names[0]} is better than all the others, with {confidence}."

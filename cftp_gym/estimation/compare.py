@@ -106,7 +106,7 @@ def _separate(
 
 
 def _plan(work: Work, new: Chain, base: Chain, baseline: Any, effort: Effort) -> _Plan | None:
-    """None where the baseline, started where the new policy goes, is undefined or slow to find its way home."""
+    """None where the baseline, started where the new policy goes, is undefined or slow to come home."""
     if not isinstance(base, CompiledChain):
         with contextlib.suppress(TooManyStates):
             find_support(work, base, effort.most_states)  # raises on several closed classes of its own

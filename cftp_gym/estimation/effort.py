@@ -20,7 +20,7 @@ _START_SHARE = 0.1  # of the calls; more replicates only sharpen the interval's 
 _CALLS_PER_WALKER = 8  # the least that an exact sample costs per state, on a chain that mixes fast
 _ALWAYS_AFFORDABLE = 1000  # states
 _AFFORDABLE_TABLE = 200_000  # states, where no effort was named
-_SAFETY = 1.4  # on the variance that a pilot saw
+_SAFETY = 1.2  # on the variance that a pilot saw
 
 
 class Effort:
@@ -33,7 +33,8 @@ class Effort:
         self.calls = int(min(default, work.max_calls / 2)) if calls is None else whole_number("calls", calls)
         if self.calls > work.max_calls:
             raise CoalescenceError(
-                f"calls={self.calls:,} would pass max_calls={work.max_calls:,.0f}. Lower calls, or raise max_calls."
+                f"calls={self.calls:,} would pass max_calls={work.max_calls:,.0f}. Lower calls, or "
+                "raise max_calls."
             )
         self.most_states = max(_ALWAYS_AFFORDABLE, self.calls // (REPLICATES * _CALLS_PER_WALKER))
         if calls is None and work.simulator.mdp is not None:
@@ -67,8 +68,8 @@ class Effort:
                 calls = 8 * max(calls, spent)
             elif needed > (limit := MOST_UNASKED_CALLS if work.remaining == np.inf else work.remaining):
                 raise CoalescenceError(
-                    f"tolerance={tolerance:g} needs about {needed:.2g} calls, and {limit:,.0f} are allowed. Widen "
-                    "the tolerance, or pass a larger max_calls."
+                    f"tolerance={tolerance:g} needs about {needed:.2g} calls, and {limit:,.0f} are "
+                    "allowed. Widen the tolerance, or pass a larger max_calls."
                 )
             elif needed > 40 * spent:  # rollouts this short can hide slow swings
                 calls = max(needed / 20, 2 * calls)

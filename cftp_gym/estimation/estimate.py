@@ -39,9 +39,8 @@ class Estimate:
 
     def __repr__(self) -> str:
         value, low, high = (self._rounded(number) for number in (self.value, self.low, self.high))
-        interval = f"{100 * self.confidence:g}% interval {low} to {high}" + ", unreliable" * (
-            not self.reliable
-        )
+        interval = f"{100 * self.confidence:g}% interval {low} to {high}"
+        interval += "" if self.reliable else ", unreliable"
         return "\n  note: ".join([f"{value} ({interval}; {self.calls:,} calls, {self.method})", *self.notes])
 
     def _rounded(self, number: float) -> str:
@@ -86,9 +85,8 @@ def summarise(values: Array, steps: int = 1, certain: bool = False, scale: float
         return Summary(mean, math.sqrt(3) * unseen, n - 1, doubt)
     events = int((np.abs(values - np.median(values)) > rounding).sum())
     squares = (deviations / largest) ** 2
-    if events < min(_FEWEST_EVENTS, n // 3) or squares.sum() ** 2 / (squares**2).sum() < min(
-        _FEWEST_EFFECTIVE, n / 12
-    ):
+    effective = squares.sum() ** 2 / (squares**2).sum()
+    if events < min(_FEWEST_EVENTS, n // 3) or effective < min(_FEWEST_EFFECTIVE, n / 12):
         doubt = f"a few of the {n:,} replicates hold nearly all the variation, as when rewards are rare"
         return Summary(mean, math.hypot(stderr, math.sqrt(3) * largest / n), n - 1, doubt)
     return Summary(mean, stderr, n - 1)

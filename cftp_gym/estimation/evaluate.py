@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from cftp_gym import noise
 from cftp_gym.errors import one_of
 from cftp_gym.estimation.effort import REPLICATES, Effort, split

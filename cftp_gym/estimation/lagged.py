@@ -106,7 +106,9 @@ def moves_in(ticks: int, coupling: Coupling, n: int, rng: np.random.Generator) -
     return rng.binomial(ticks, (1 + coupling.shared) / 2 if coupling.lazy else 1.0, n)
 
 
-def lagged_pairs(chain: Chain, coupling: Coupling, common: int, meter: Meter, keys: Array, moves: Array) -> Pairs:
+def lagged_pairs(
+    chain: Chain, coupling: Coupling, common: int, meter: Meter, keys: Array, moves: Array
+) -> Pairs:
     """Pairs from reset, in which X has already made its `moves`, of which there are at least `common`."""
     ahead = noise.derive(keys, _AHEAD)
     xs = chain.rollouts(meter, chain.simulator.reset(noise.derive(keys, _X_RESET)), ahead, common).ends
@@ -118,7 +120,14 @@ def lagged_pairs(chain: Chain, coupling: Coupling, common: int, meter: Meter, ke
 
 
 def _terms(
-    chain: Chain, coupling: Coupling, lag: int, common: int, meter: Meter, keys: Array, moves: Array, owners: Array
+    chain: Chain,
+    coupling: Coupling,
+    lag: int,
+    common: int,
+    meter: Meter,
+    keys: Array,
+    moves: Array,
+    owners: Array,
 ) -> tuple[Array, ...]:
     pairs = lagged_pairs(chain, coupling, common, meter, keys, moves)
     terms = [(pairs.runs.xs.copy(), owners, np.ones(len(keys)), np.zeros(len(keys)))]

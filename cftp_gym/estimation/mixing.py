@@ -83,12 +83,14 @@ def mixing(
         # No period divides two lags in a row, so a periodic chain leaves some of these pairs apart.
         lags = lag + np.arange(2 * PILOT_PAIRS) % 2
         if len(
-            lagged_pairs(chain, coupling, lag, work, work.keys(len(lags)), lags).run(work, 100 + 20 * lag).live
+            lagged_pairs(chain, coupling, lag, work, work.keys(len(lags)), lags)
+            .run(work, 100 + 20 * lag)
+            .live
         ):
             coupling = replace(coupling, lazy=True)
             work.note(
-                "the chain is periodic, or nearly, so it keeps the phase of its start. These figures are for a "
-                f"lazy copy that sits out {50 * (1 - shared):.3g}% of its steps."
+                "the chain is periodic, or nearly, so it keeps the phase of its start. These figures are "
+                f"for a lazy copy that sits out {50 * (1 - shared):.3g}% of its steps."
             )
         moves = moves_in(lag, coupling, n, work.rng)
         task = partial(_meeting_times, chain, coupling, int(moves.min()))
@@ -97,5 +99,7 @@ def mixing(
         return Mixing(times, lag, work.calls, work.notes)
 
 
-def _meeting_times(chain: Chain, coupling: Coupling, common: int, meter: Meter, keys: Array, moves: Array) -> tuple[Array]:
+def _meeting_times(
+    chain: Chain, coupling: Coupling, common: int, meter: Meter, keys: Array, moves: Array
+) -> tuple[Array]:
     return (lagged_pairs(chain, coupling, common, meter, keys, moves).run(meter).runs.ticks,)

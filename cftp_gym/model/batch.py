@@ -12,6 +12,7 @@ from gymnasium import spaces
 
 from cftp_gym import noise
 from cftp_gym.errors import ModelError, whole_number
+from cftp_gym.jit import kernel
 from cftp_gym.model.explore import in_order
 from cftp_gym.model.simulator import Order, Simulator
 from cftp_gym.model.survey import survey
@@ -102,6 +103,7 @@ class BatchSimulator(Simulator):
         self.actions, self.observation_space = Actions(env.action_space), env.observation_space
         self.restart = restart
         self._low, self._high = _bounds(env.observation_space)
+        self._flat_bounds = [end.ravel().astype(float) for end in (self._low, self._high)]
         if env.monotone_bounds is not None:
             bottom, top = env.monotone_bounds
             self.order = Order(self.pack([bottom]), self.pack([top]))
@@ -172,6 +174,8 @@ class BatchSimulator(Simulator):
             raise ModelError(
                 f"states of {self.observation_space} need integers of shape {shape}, not {batch.shape}."
             )
+        if batch.dtype == np.int64 and _all_within(batch.reshape(n, self._low.size), *self._flat_bounds):
+            return batch
         outside = (batch < self._low) | (batch > self._high)
         if batch.dtype.kind == "f":
             outside |= batch != np.floor(batch)
@@ -181,6 +185,15 @@ class BatchSimulator(Simulator):
                 "Keep states inside the space, or widen it."
             )
         return batch.astype(np.int64, copy=False)
+
+
+@kernel
+def _all_within(rows: Array, low: Array, high: Array) -> bool:
+    inside = True
+    for row in range(len(rows)):
+        for column in range(len(low)):
+            inside &= (low[column] <= rows[row, column]) & (rows[row, column] <= high[column])
+    return inside
 
 
 def _bounds(space: spaces.Space[Any]) -> tuple[Array, Array]:

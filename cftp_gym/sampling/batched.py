@@ -65,7 +65,7 @@ class BatchedChain(Chain):
     ) -> tuple[Rollouts, Array]:
         n, xs, ys = len(batch), batch, batch
         totals, strays = np.zeros((n, *self.value_shape)), [batch[:0]]
-        shares, sides = np.full(n, shared), np.zeros((2, n), np.int64) + [[0], [1]]
+        shares, sides = np.full(n, shared), np.repeat([[0], [1]], n, axis=1)
         for step in range(steps):
             together = self.simulator.same(xs, ys)
             x_keys, y_keys = (tick_keys(keys, step, np.maximum(shares, together), side)[0] for side in sides)

@@ -16,7 +16,7 @@ _UNSEEDED = "the policy draws random numbers of its own, which seed= does not co
 
 
 def chain_of(work: Work, policy: Any, sources: Array | None = None) -> Chain:
-    """The policy's chain on the fastest engine. It must be defined from `sources` on, by default from reset."""
+    """The policy's chain on the fastest engine. It must be defined from `sources` on, or from reset."""
     simulator = work.simulator
     if simulator.mdp is not None:
         try:

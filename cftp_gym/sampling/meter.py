@@ -27,9 +27,9 @@ class Meter:
     def charge(self, calls: int) -> None:
         if calls > self.remaining:
             raise CoalescenceError(
-                f"max_calls={self.max_calls:,.0f} ran out before the work was done, and a partial answer would "
-                "be biased. Raise max_calls, or ask for less. If no budget is enough, the policy may have "
-                "several closed classes: restart=0.01 mixes them."
+                f"max_calls={self.max_calls:,.0f} ran out before the work was done, and a partial answer "
+                "would be biased. Raise max_calls, or ask for less. If no budget is enough, the policy may "
+                "have several closed classes: restart=0.01 mixes them."
             )
         self.calls += calls
 
@@ -50,7 +50,7 @@ class Patience:
             one, other = self._stragglers()
             raise CoalescenceError(
                 f"no walkers have met for {self._seconds:.0f} s (one is in state {one}, another in state "
-                f"{other}). The policy may have several closed classes, or drift off for ever, and then it has "
-                "no single long-run average: restart=0.01 mends both. If the chain is only slow, pass "
+                f"{other}). The policy may have several closed classes, or drift off for ever, and then it "
+                "has no single long-run average: restart=0.01 mends both. If the chain is only slow, pass "
                 "max_calls= to wait that long."
             )

@@ -56,7 +56,7 @@ class Monotone:
         return batch if native is simulator else simulator.pack(native.unpack(batch))
 
     def _pilot(self) -> tuple[Array, Array]:
-        """Carry random states forward between the bounds: the ticks until these meet, and states on the way."""
+        """Carry random states between the bounds: the ticks until these meet, and states on the way."""
         work, chain, order, n = self._work, self._chain, self._order, _PILOT_RUNS
         between = self._random_states(n)
         between[::2] = chain.simulator.reset(work.keys(n // 2))
@@ -65,16 +65,19 @@ class Monotone:
         describe = chain.simulator.describe
         patience = Patience(work, lambda: (describe(batch, 0), describe(batch, 2 * n)))
         while n:
-            landed, tick = chain.step(work, batch, np.tile(work.keys(n), 3)), tick + 1
+            landed, tick = chain.step(work, batch, np.concatenate([work.keys(n)] * 3)), tick + 1
             _require_order(chain, batch[: 2 * n], batch[n:], landed[: 2 * n], landed[n:])
             met = chain.simulator.same(landed[:n], landed[2 * n :])
             if tick % stride == 0:
                 visited.append(landed)
                 if len(visited) * 3 * _PILOT_RUNS > _KEPT_STATES:
                     visited, stride = visited[::2], 2 * stride
-            patience.check((order.coordinates(landed[2 * n :]) - order.coordinates(landed[:n])).sum())
-            ticks += [tick] * int(met.sum())
-            batch, n = landed[np.tile(~met, 3)], n - int(met.sum())
+            if tick % 64 == 0:
+                patience.check((order.coordinates(landed[2 * n :]) - order.coordinates(landed[:n])).sum())
+            batch = landed
+            if done := int(met.sum()):
+                ticks += [tick] * done
+                batch, n = landed[np.tile(~met, 3)], n - done
         return np.array(ticks), np.concatenate(visited)
 
     def _probe_neighbours(self, lower: Array) -> None:
@@ -82,8 +85,8 @@ class Monotone:
         work, chain, order = self._work, self._chain, self._order
         if chain.policy.randomises(lower[:256]):
             raise BrokenOrder(
-                "the policy draws random numbers of its own, so walkers cannot share them and no order holds. "
-                'Make it return probabilities, or use evaluate(method="lagged").'
+                "the policy draws random numbers of its own, so walkers cannot share them and no order "
+                'holds. Make it return probabilities, or use evaluate(method="lagged").'
             )
         points = order.coordinates(lower).reshape(len(lower), -1).copy()
         points[np.arange(len(points)), work.rng.integers(points.shape[1], size=len(points))] += 1
@@ -115,9 +118,9 @@ def _require_order(chain: BatchedChain, lower: Array, upper: Array, below: Array
         row = int(np.argmin(order.precedes(below, above)))
         shown = [chain.simulator.describe(batch, row) for batch in (lower, upper, below, above)]
         raise BrokenOrder(
-            f"this policy and env are not monotone: on the same random numbers, states {shown[0]} <= {shown[1]} "
-            f'went to {shown[2]} and {shown[3]}, which breaks the order. Use method="read-once" if the states can '
-            'be listed, or evaluate(method="lagged").'
+            f"this policy and env are not monotone: on the same random numbers, states {shown[0]} <= "
+            f"{shown[1]} went to {shown[2]} and {shown[3]}, which breaks the order. Use "
+            'method="read-once" if the states can be listed, or evaluate(method="lagged").'
         )
 
 

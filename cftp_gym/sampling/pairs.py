@@ -88,10 +88,10 @@ def race(
 def quiet_coupling(
     chain: Chain, meter: Meter, starts: Array, shares: Iterable[float], keys: Array
 ) -> Coupling:
-    """The coupling among `shares` that keeps differences least noisy, centred by short rollouts from `starts`.
+    """The coupling among `shares` with the least noisy differences, centred by rollouts from `starts`.
 
-    That is the one that shares most. But the last is taken only if it must be: a pair that needs independent
-    ticks, and that the pilot did not see, would wait very long for them.
+    That is the one that shares most. But the last is taken only if it must be: a pair that needs
+    independent ticks, and that the pilot did not see, would wait very long for them.
     """
     shared = max((share for share in shares if share < SHARES[-1]), default=SHARES[-1])
     return Coupling(
@@ -122,7 +122,7 @@ def tune_coupling(
 def advantages(
     chain: Chain, coupling: Coupling, meter: Meter, batch: Array, actions: Array, keys: Array
 ) -> tuple[Array]:
-    """One unbiased draw of A(s, a) per row: the walker that takes `actions`, less one that follows the policy.
+    """One unbiased draw of A(s, a) per row: the walker that takes `actions`, less one on the policy.
 
     The policy draws its action with the row's key. Where it draws the same one, the draw is 0 and is free.
     """

@@ -83,7 +83,7 @@ def sample_stationary(
 
 
 def exact_sampler(work: Work, chain: Chain, n: int, method: str, cap: float) -> ReadOnce | Monotone:
-    """A piloted sampler, for about `n` samples. Raises `TooManyStates` if it needs more than `cap` walkers."""
+    """A piloted sampler, for about `n` samples. Raises `TooManyStates` past `cap` walkers."""
     if method == "monotone":
         return Monotone(work, chain)
     order = work.model.simulators.native.order

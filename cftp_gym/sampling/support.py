@@ -30,9 +30,10 @@ def several_classes(chain: Chain, members: Array, evidence: str = "") -> Coalesc
     """`members` holds a state of each class."""
     describe = chain.simulator.describe
     return CoalescenceError(
-        f"this policy has {len(members)} closed classes within reach (one holds state {describe(members, 0)}, "
-        f"another state {describe(members, 1)}), so it has no single long-run average.{evidence} Pass "
-        "restart=0.01 to mix them, or use analyze() on a table for the gain from the start distribution."
+        f"this policy has {len(members)} closed classes within reach (one holds state "
+        f"{describe(members, 0)}, another state {describe(members, 1)}), so it has no single long-run "
+        f"average.{evidence} Pass restart=0.01 to mix them, or use analyze() on a table for the gain from "
+        "the start distribution."
     )
 
 
@@ -48,7 +49,7 @@ class TableSupport:
     def find(
         cls, chain: CompiledChain, sources: Array | None = None, transient: bool = False
     ) -> TableSupport:
-        """The one closed class that `sources` lead to, by default from reset; with the way there if `transient`."""
+        """The one closed class that `sources`, or resets, lead to; with the way there if `transient`."""
         classes = chain.closed_classes if sources is None else chain.classes_from(sources)
         if len(classes) > 1:
             raise several_classes(chain, np.array([members[0] for members in classes]))
@@ -161,7 +162,7 @@ class SampledSupport:
         return np.setdiff1d(np.concatenate(graph.closed_classes(moves)), within)
 
     def _reach_one_class(self) -> Array:
-        """The states within reach. Classes that look closed are probed for a way out, until it is hopeless."""
+        """The states within reach. Classes that look closed are probed for a way out, while there is hope."""
         work, begun, spent, effort = self._work, time.monotonic(), self._work.calls, 256
         while True:
             moves = self._atlas.graph()

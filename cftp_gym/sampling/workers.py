@@ -66,7 +66,8 @@ class Workers:
             payload = cloudpickle.dumps(task)
         except (TypeError, pickle.PicklingError) as error:
             raise ModelError(
-                f"the policy or the env cannot be sent to a worker ({error}). Make it picklable, or use n_jobs=1."
+                f"the policy or the env cannot be sent to a worker ({error}). Make it picklable, or use "
+                "n_jobs=1."
             ) from error
         jobs = (delayed(_run_share)(payload, share, meter.max_calls, meter.calls) for share in shares)
         try:

@@ -1,4 +1,4 @@
-"""What samples and estimates cost in simulator calls, pilots included. No figure here depends on the machine."""
+"""What samples and estimates cost in calls, pilots included. No figure depends on the machine."""
 
 from report import figure  # isort: skip
 

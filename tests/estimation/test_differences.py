@@ -32,7 +32,9 @@ def drift(up):
 SLOW = Task(np.array([drift(0.22), drift(0.3)]), np.tile(np.arange(10.0)[:, None], 2))
 
 
-@pytest.mark.filterwarnings("ignore:.*gave the same value")  # on the ring, one policy leaves nothing to chance
+@pytest.mark.filterwarnings(
+    "ignore:.*gave the same value"
+)  # on the ring, one policy leaves nothing to chance
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(
     ("task", "policy"), [(TASK, GREEDY), (TASK, SOFT), (RING, [0, 0, 0, 0]), (RING, "uniform")]

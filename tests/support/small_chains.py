@@ -1,4 +1,4 @@
-"""Small tasks in dense arrays, their exact answers by plain linear algebra, and each as a model on any engine."""
+"""Small tasks in dense arrays, their exact answers by linear algebra, and each as a model on any engine."""
 
 from dataclasses import dataclass
 
