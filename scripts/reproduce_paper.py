@@ -36,7 +36,7 @@ def forward_bias(quick: bool, rng: np.random.Generator) -> Figure:
         for shift, colour, name in zip((-1, 0, 1), ("0.4", "tab:orange", "tab:purple"), laws, strict=True):
             states = np.arange(len(laws[name]))
             bars = axes.bar(states + 0.29 * shift, laws[name], 0.29, color=colour, label=name)
-            axes.bar_label(bars, fmt="%.2f", fontsize=7)
+            axes.bar_label(bars, [f"{share:.2f}" if share >= 0.005 else "" for share in laws[name]], size=7)
         axes.set(xticks=states, xlabel=f"state of {task}")
     panels[0].set(xticklabels=["left", "right"], ylabel="share of samples", ylim=(0, 1.08))
     panels[1].legend(loc="upper left")

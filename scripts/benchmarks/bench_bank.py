@@ -36,7 +36,8 @@ def main() -> None:
     figure("  joint 95% intervals that miss the exact gain", misses)
     # The bank's rivals above draw states only. `evaluate` is the rival that a user would try.
     alone = [cg.evaluate(model, policy, calls=100_000, seed=i) for i, policy in enumerate(policies[:SUBSET])]
-    needed = np.mean([a.calls * (a.stderr / e.stderr) ** 2 for a, e in zip(alone, estimates, strict=False)])
+    pairs = [(a, e) for a, e in zip(alone, estimates, strict=False) if e.stderr]  # some never earn anything
+    needed = sum(a.calls * (a.stderr / e.stderr) ** 2 for a, e in pairs) / SUBSET
     figure("  bank / evaluate() for each, at the same standard error", bank.calls / (needed * POLICIES))
     figure("  the bank's milliseconds per policy", 1000 * seconds / POLICIES)
 

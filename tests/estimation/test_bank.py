@@ -167,14 +167,13 @@ def joint_failures(P, R, runs, **size):
     policies = list(itertools.product(range(len(P)), repeat=len(R)))
     model, gains = cg.GenerativeModel(cg.TabularMDP(P, R)), [dense_gain(P, R, list(p)) for p in policies]
     banks = (cg.SampleBank(model, steps=1, seed=seed, **size) for seed in range(runs))
-    return sum(
-        not all(e.low <= gain <= e.high for e, gain in zip(map(bank.evaluate, policies), gains, strict=True))
-        for bank in banks
-    )
+    intervals = np.array([[(e.low, e.high) for e in map(bank.evaluate, policies)] for bank in banks])
+    outside = np.maximum(intervals[..., 0] - gains, gains - intervals[..., 1])
+    return np.count_nonzero(outside.max(axis=1) > 1e-12)  # `dense_gain` rounds, and some intervals are points
 
 
 def coin_task():
-    """Eight policies that each earn -20 or 20 about equally often, which is the worst case for the bound."""
+    """Eight policies that earn -20 or 20 at each step. Two do so evenly, the worst case for the bound."""
     P = np.random.default_rng(0).dirichlet([60, 30, 30], (2, 3))
     P[1] = P[1, :, ::-1] / 2 + P[0] / 2
     return P, np.array([[20.0, -20], [-20, 20], [-20, 20]])

@@ -67,7 +67,7 @@ def test_states_found_late_do_not_make_answers_depend_on_order(monkeypatch):
 
     def answers(actions):
         env = cg.BatchEnv(step, spaces.Discrete(20), spaces.Discrete(2), 0, n_uniforms=2)
-        bank = cg.SampleBank(env, copies=200, seed=0)
+        bank = cg.SampleBank(env, copies=1000, seed=0)  # so that about ten rare moves are made
         return {action: answer(bank.evaluate([action] * 20, max_calls=10**7)) for action in actions}
 
     extend, extensions = SampledSupport.extend, []
