@@ -148,7 +148,12 @@ class Network(ActorCriticPolicy):
             features_extractor_kwargs={"categories": columns.categories},
             optimizer_kwargs={"eps": 1e-8, "fused": True},
         )
-        self.columns = columns
+        self.columns, self._architecture = columns, architecture
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        """What stable-baselines3's `policy.save` stores, and its `load` passes back."""
+        n_actions = self.action_net.out_features
+        return {"columns": self.columns, "n_actions": n_actions, "architecture": self._architecture}
 
     def obs_to_tensor(self, observation: Any) -> tuple[torch.Tensor, bool]:
         rows, is_batch = self.columns.of_user(observation)

@@ -66,6 +66,13 @@ def test_parameters_move_between_agents(agent, model, tmp_path):
         NeuralCoupledPG(model).set_parameters(tmp_path / "agent")
 
 
+def test_the_network_alone_saves_as_any_stable_baselines3_policy(agent, tmp_path):
+    agent.policy.save(tmp_path / "policy.pt")
+    loaded, states = type(agent.policy).load(tmp_path / "policy.pt", "cpu"), torch.arange(44)
+    ours, theirs = (each.get_distribution(states).distribution.probs for each in (agent.policy, loaded))
+    assert torch.equal(ours, theirs)
+
+
 @pytest.mark.parametrize("place", ["simulator", "optimiser"])
 def test_an_interrupted_agent_saves_and_goes_on(agent, model, place, tmp_path, monkeypatch):
     holder = model.simulator if place == "simulator" else agent.policy.optimizer

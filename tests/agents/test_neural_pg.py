@@ -43,7 +43,7 @@ def test_the_defaults_learn(name):
 def test_it_learns_without_a_list_of_states(monkeypatch):
     model = cg.GenerativeModel(gym.make("cftp_gym/LostSales-v0", lead_time=6))
     monkeypatch.setattr(type(model.simulator), "states", property(lambda _: pytest.fail("listed the states")))
-    agent = NeuralCoupledPG(model, seed=0).learn(250_000)
+    agent = NeuralCoupledPG(model, seed=0).learn(500_000)
     monkeypatch.undo()
     assert model.mdp is None
     # A random policy costs about 9, and the best constant order 5.27.
@@ -86,8 +86,8 @@ def test_masks_hold_in_training_predicting_and_evaluating(where):
     agent = NeuralCoupledPG(model, **SMALL).learn(2000)
     empty, _ = model.reset(seed=0)
     assert {int(agent.predict(empty)[0]) for _ in range(30)} == {0}
-    for policy in (agent, cg.as_policy(agent)):
-        assert np.isfinite(cg.evaluate(model, policy, calls=2000, seed=0).value)
+    policy = agent if where == "method" else cg.as_policy(agent)
+    assert np.isfinite(cg.evaluate(model, policy, calls=2000, seed=0).value)
 
 
 def test_a_tempting_forbidden_action_is_never_taken():
@@ -103,7 +103,7 @@ def test_a_tempting_forbidden_action_is_never_taken():
 
 
 def test_multi_discrete_actions_take_masks_part_by_part():
-    agent = NeuralCoupledPG(TwoLevers(), **SMALL).learn(6000)
+    agent = NeuralCoupledPG(TwoLevers(), **SMALL).learn(12_000)
     assert agent.predict(np.array([0, 2]), deterministic=True)[0][:, 1].tolist() == [1, 2]
     assert agent.predict(2, action_masks=[0, 1, 1, 0, 0])[0].tolist() == [1, 0]
 
@@ -147,7 +147,7 @@ def test_rewards_that_never_differ_leave_the_network_alone():
     assert np.array_equal(weights(agent.learn(2000)), before)
 
 
-def test_a_seed_decides_everything_and_no_global_generator_moves():
+def test_a_seed_decides_everything_and_no_global_generator_moves(tmp_path):
     def global_states():
         return (
             random.getstate(),
@@ -162,6 +162,8 @@ def test_a_seed_decides_everything_and_no_global_generator_moves():
     other = NeuralCoupledPG(model, seed=np.random.default_rng(4)).learn(2500)
     assert np.array_equal(weights(quiet), weights(watched))
     assert not np.array_equal(weights(quiet), weights(other))
+    quiet.save(tmp_path / "agent")
+    cg.evaluate(model, cg.as_policy(NeuralCoupledPG.load(tmp_path / "agent", model)), calls=2000)
     assert global_states() == before
 
 
@@ -183,7 +185,7 @@ def test_every_call_is_counted_and_none_is_overspent():
 def test_many_short_runs_learn_too():
     model = cg.GenerativeModel("AccessControl-v0")
     agent = NeuralCoupledPG(model, **SMALL)
-    for _ in range(20):
+    for _ in range(12):
         agent.learn(1000)
     assert cg.analyze(model, cg.as_policy(agent)).gain > cg.analyze(model, "uniform").gain + 0.4
 

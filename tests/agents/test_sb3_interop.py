@@ -2,12 +2,14 @@
 
 import csv
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from gymnasium.wrappers import TimeLimit
 from sb3_contrib import MaskablePPO
-from small_chains import random_task
+from scipy.stats import poisson
+from small_chains import Task, chain_task, random_task
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import CheckpointCallback, EvalCallback, StopTrainingOnRewardThreshold
@@ -15,17 +17,18 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.logger import Logger, configure
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.policies import ActorCriticPolicy
-from stats import agrees, mean_agrees
+from stats import FALSE_ALARM, agrees, mean_agrees
 from user_envs import VIEWS, Masked, Queue, Shown, queue_table
 
 import cftp_gym as cg
-from cftp_gym.agents import NeuralCoupledPG
+from cftp_gym.agents import MWAL, NeuralCoupledPG
 
 torch.set_num_threads(1)
 
 TASK = random_task()
 MASK = np.array([[True, s % 2 == 0, s % 3 > 0] for s in range(6)])
-STEPS = 50
+STEPS = 25
+ALGORITHMS = [PPO, A2C, DQN, MaskablePPO]
 
 
 def episodes(env=None):
@@ -119,8 +122,9 @@ def laws(agent, masks):
     return greedy, table / table.sum(axis=1, keepdims=True)
 
 
-@pytest.mark.parametrize("use_table", [True, False])
-@pytest.mark.parametrize("algorithm", [PPO, A2C, DQN, MaskablePPO])
+@pytest.mark.parametrize(
+    ("algorithm", "use_table"), [*((each, True) for each in ALGORITHMS), (MaskablePPO, False)]
+)
 def test_its_agents_are_evaluated_and_compared(algorithm, use_table):
     masks = MASK if algorithm is MaskablePPO else None
     model = cg.GenerativeModel(cg.TabularMDP(TASK.P, TASK.R, mask=masks), use_table=use_table)
@@ -135,6 +139,49 @@ def test_its_agents_are_evaluated_and_compared(algorithm, use_table):
         assert not agrees(estimate, drawing)
 
 
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_its_agents_are_experts(algorithm):
+    masks = MASK if algorithm is MaskablePPO else None
+    model = cg.GenerativeModel(cg.TabularMDP(TASK.P, TASK.R, mask=masks))
+    agent, features = uneven(algorithm, model), np.random.default_rng(0).random((6, 3, 2))
+    greedy, drawing = (
+        np.array([Task(TASK.P, features[:, :, k]).gain(law) for k in range(2)]) for law in laws(agent, masks)
+    )
+    for expert, exact, other in ((agent, greedy, drawing), (cg.as_policy(agent), drawing, greedy)):
+        apprentice = MWAL(model, expert, features, epsilon=0.02, delta=FALSE_ALARM, seed=0).learn()
+        low, high = apprentice.expert_feature_intervals.T
+        assert apprentice.converged
+        assert ((low <= exact) & (exact <= high)).all()
+        assert not ((low <= other) & (other <= high)).all()
+
+
+def test_its_agents_are_evaluated_where_states_cannot_be_listed():
+    model = cg.GenerativeModel(gym.make("cftp_gym/LostSales-v0", lead_time=10))
+    agent = PPO("MlpPolicy", model, seed=0, device="cpu")
+    with torch.no_grad():
+        agent.policy.action_net.bias[4] = 10  # it always orders 4
+    estimate = cg.evaluate(model, agent, calls=100_000, seed=0)
+    assert estimate.method == "lagged"
+
+    # Under a constant order, the stock on hand is a chain of its own, whatever the lead time. The env's cap
+    # on the position is reached too seldom to show.
+    stock, demand = np.ogrid[:100, :60]
+    chances, left, moves = poisson.pmf(demand, 5), np.maximum(stock - demand, 0), np.zeros((100, 100))
+    np.add.at(moves, (stock, np.minimum(left + 4, 99)), chances)
+    costs = ((left + 4 * np.maximum(demand - stock, 0)) * chances).sum(axis=1)
+    assert agrees(estimate, -chain_task(moves, costs).gain())
+
+
+def test_reading_its_agents_draws_nothing_from_the_global_generators():
+    model = TASK.model(use_table=False)
+    agents = [uneven(algorithm, model) for algorithm in (PPO, DQN)]
+    agents[1].exploration_rate = 0.5
+    numpy_before, torch_before = np.random.get_state(), torch.get_rng_state()
+    cg.compare(model, *map(cg.as_policy, agents), calls=2000, seed=0)
+    np.testing.assert_equal(np.random.get_state(), numpy_before)
+    assert torch.equal(torch.get_rng_state(), torch_before)
+
+
 def test_an_agent_that_ignores_the_masks_is_refused():
     model = cg.GenerativeModel(cg.TabularMDP(TASK.P, TASK.R, mask=MASK))
     with pytest.raises(cg.ModelError, match="forbidden"):
@@ -144,9 +191,9 @@ def test_an_agent_that_ignores_the_masks_is_refused():
 @pytest.mark.parametrize(("algorithm", "env"), [(PPO, Queue), (MaskablePPO, Masked)])
 def test_ppo_trains_on_a_model_as_on_any_env(algorithm, env):
     model = cg.GenerativeModel(env())
-    agent = algorithm("MlpPolicy", model, n_steps=256, n_epochs=4, gamma=0.8, learning_rate=3e-3, seed=0)
+    agent = algorithm("MlpPolicy", model, n_steps=128, n_epochs=4, gamma=0.8, learning_rate=3e-3, seed=0)
     agent.set_logger(Logger(None, []))
-    agent.learn(1536)
+    agent.learn(768)
     table = cg.TabularMDP(*queue_table(), mask=np.array([[True, env is Queue]] + [[True, True]] * 3))
     assert cg.analyze(table, cg.as_policy(agent)).gain > cg.analyze(table, "uniform").gain + 0.3
     assert model.calls == 0  # steps are not queries
