@@ -1,4 +1,4 @@
-"""The experiments behind reproduce_paper.py. Exact samples come from cftp_gym; their rivals are written here."""
+"""The experiments behind reproduce_paper.py. Exact samples come from cftp_gym, and their rivals from here."""
 
 import itertools
 from typing import NamedTuple

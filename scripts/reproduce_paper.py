@@ -1,4 +1,4 @@
-"""Plot the example, the meeting-time bounds and the sample bank of Zahavy, Cohen, Kaplan and Mansour (2020)."""
+"""Plot the example, meeting-time bounds and sample bank of Zahavy, Cohen, Kaplan and Mansour (2020)."""
 
 import argparse
 import warnings

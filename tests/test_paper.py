@@ -1,4 +1,4 @@
-"""The paper's claims that no other test covers, the script that reproduces it, and the page that lists them."""
+"""The paper's claims that no other test covers, the script that reproduces it, and its docs page."""
 
 import ast
 import importlib
