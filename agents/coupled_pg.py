@@ -114,6 +114,8 @@ class CoupledPG(Agent):
         function = given.pop("features", None)
         if given:
             raise ModelError(f"CoupledPG.load takes path, env and features, not {', '.join(given)}.")
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            raise ValueError("it holds NaN or infinity")
         agent = cls.__new__(cls)
         CoupledPG.__init__(agent, model, estimator=values["estimator"])
         catalogue, learner, parameters = agent._catalogue, agent._learner, arrays["parameters"]

@@ -52,6 +52,9 @@ class Replay:
     def restored(cls, arrays: dict[str, Array], places: Array, n_states: int, n_actions: int) -> Replay:
         """The inverse of `arrays`, with the states in new places. Pairs that led to a lost state restart."""
         pairs, landed, counts = arrays["moves"]
+        # The walkers do not check their indices, so a pair that counts as tried must have its moves.
+        if not np.array_equal(np.bincount(pairs, counts, len(arrays["sums"])), arrays["sums"][:, 0]):
+            raise ValueError("the stored calls do not add up")
         new_pairs = (places[:, None] * n_actions + np.arange(n_actions)).ravel()
         new_pairs[pairs[places[landed] < 0]] = -1
         kept, rows = new_pairs[pairs] >= 0, np.flatnonzero(new_pairs[: len(arrays["sums"])] >= 0)
