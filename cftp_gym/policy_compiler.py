@@ -72,14 +72,14 @@ def _compile(function: Callable[[Any], Any], example: Array) -> Callable[[Array]
     _teach_scalar_clip()
     rule = numba.njit(boundscheck=True)(function)
 
-    @numba.njit
     def each(observations: Array) -> Array:
         return np.array([rule(observations[row]) for row in range(len(observations))])
 
+    compiled = numba.njit(each)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        each(example[:1].copy())
-    return each
+        compiled(example[:1].copy())
+    return compiled
 
 
 @cache

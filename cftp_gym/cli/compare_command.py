@@ -56,7 +56,7 @@ def run(args: Namespace) -> Result:
 
 
 def _difference(args: Namespace, model: GenerativeModel, names: list[str], policies: list[Any]) -> Result:
-    lead = cg.compare(model, *policies, **options.effort(args), **options.sampling(args))
+    lead = cg.compare(model, policies[0], policies[1], **options.effort(args), **options.sampling(args))
     first, second = (exact_gain(model, policy) for policy in policies)
     exact = None if first is None or second is None else first - second
     better, verdict = judge_difference(names, lead)

@@ -49,7 +49,7 @@ def _envs() -> Iterator[dict[str, Any]]:
             summary = None
         else:
             continue
-        maker = spec.entry_point
+        maker: Any = spec.entry_point
         maker = gym.envs.registration.load_env_creator(maker) if isinstance(maker, str) else maker
         if maker is not None:
             parameters = inspect.signature(maker).parameters.values()

@@ -97,14 +97,14 @@ def shares(figure: Figure, states: Sequence[Any], sampled: Array, exact: Array |
     if all(type(state) is int for state in states):
         axes = figure.subplots()
         axes.bar(states, sampled, color=_SKY, edgecolor=_SKY, linewidth=0.5, label="sampled")
-        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.locator_params(axis="x", integer=True)
         axes.set(xlabel=what, ylabel="share of the samples")
-        marks = states, exact
+        marks: tuple[Any, Any] = states, exact
     else:
         axes = _rows(figure, list(map(str, states)), 0.25)
         axes.barh(range(len(states)), sampled, color=_SKY, label="sampled")
         axes.set(xlabel="share of the samples", ylabel=what)
-        marks = exact, range(len(states))  # type: ignore[assignment]
+        marks = exact, range(len(states))
     if exact is not None:
         axes.plot(*marks, markersize=6 if len(states) < 100 else 3, **_EXACT)
     _legend(figure)
@@ -158,7 +158,7 @@ def learning_curve(
     axes.fill_between(calls, lows, highs, color=_BLUE, alpha=0.2, linewidth=0)
     if optimum is not None:
         axes.axhline(optimum, color=_GREY, linestyle="--", linewidth=1, label="optimum")
-    if final is not None:
+    if final is not None and final.gain is not None:
         error = np.array([[final.gain], [final.high]], float) - np.array([[final.low], [final.gain]], float)
         axes.errorbar(
             final.calls, final.gain, error, fmt="o", color=_ORANGE, capsize=4, label="final estimate"

@@ -23,7 +23,7 @@ from cftp_gym import noise
 from cftp_gym.errors import CoalescenceError, ModelError, one_of
 from cftp_gym.estimation.effort import Effort, split
 from cftp_gym.estimation.estimate import Estimate, Summary, report, summarise
-from cftp_gym.estimation.starts import METHODS, Starts, choose_starts
+from cftp_gym.estimation.starts import METHODS, ChosenStarts, Starts
 from cftp_gym.model.explore import TooManyStates
 from cftp_gym.sampling.batched import BatchedChain
 from cftp_gym.sampling.chains import chain_of
@@ -63,12 +63,12 @@ def compare(
         if _provably_alike(new, base):
             work.note("the two policies act alike in every state that they keep returning to.")
             return report(work, Summary(0.0, 0.0, 1), confidence, "coupled")
-        starts = choose_starts(work, new, method, effort)
+        starts = ChosenStarts(work, new, method, effort)
         plan = _plan(work, new, base, baseline, effort)
         if plan is not None:
             summary = effort.spend(partial(_coupled, work, starts, plan))
             return report(work, summary, confidence, f"coupled, {starts.method}")
-        base_starts = choose_starts(work, base, method, effort)
+        base_starts = ChosenStarts(work, base, method, effort)
         summary = effort.spend(partial(_separate, work, new, starts, base, base_starts))
         methods = dict.fromkeys(["separate", starts.method, base_starts.method])
         return report(work, summary, confidence, ", ".join(methods))

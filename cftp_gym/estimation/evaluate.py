@@ -11,7 +11,7 @@ from cftp_gym import noise
 from cftp_gym.errors import one_of
 from cftp_gym.estimation.effort import REPLICATES, Effort, split
 from cftp_gym.estimation.estimate import Estimate, Summary, report, summarise, weighted_sum
-from cftp_gym.estimation.starts import METHODS, ExactStarts, Starts, choose_starts
+from cftp_gym.estimation.starts import METHODS, ChosenStarts, ExactStarts, Starts
 from cftp_gym.policies import MixedPolicy
 from cftp_gym.sampling.chains import chain_of
 from cftp_gym.sampling.compiled import CompiledChain
@@ -81,7 +81,7 @@ def _parts(work: Work, policy: Any, method: str, effort: Effort) -> Iterator[_Pa
         chain = chain_of(work, member)
         classes = chain.closed_classes if isinstance(chain, CompiledChain) else []
         if not (is_mixed and isinstance(chain, CompiledChain) and len(classes) > 1):
-            yield _Part(weight, chain, choose_starts(work, chain, method, effort), next(iter(classes), None))
+            yield _Part(weight, chain, ChosenStarts(work, chain, method, effort), next(iter(classes), None))
             continue
         from cftp_gym.tabular.analysis import long_run_law
 

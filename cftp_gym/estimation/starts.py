@@ -26,8 +26,12 @@ METHODS = ("auto", "cftp", "monotone", "lagged")
 
 
 class Starts(Protocol):
-    method: str
-    doubt: str | None  # about the last `averages`
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def doubt(self) -> str | None:
+        """About the last `averages`."""
 
     @property
     def cost(self) -> float:
@@ -70,16 +74,46 @@ class ExactStarts:
         return totals / steps
 
 
-def choose_starts(work: Work, chain: Chain, method: str, effort: Effort) -> Starts:
-    """`auto` goes by the number of states alone: a slow chain is where two walkers are most easily fooled."""
-    if method == "lagged":
-        return LaggedStarts(work, chain, effort.calls)
-    most = math.inf if isinstance(chain, CompiledChain) else MAX_STATES
-    try:
-        cap = min(most, effort.most_states) if method == "auto" else most
-        sampler = exact_sampler(work, chain, REPLICATES, "monotone" if method == "monotone" else "auto", cap)
-    except TooManyStates:
-        if method != "auto":
-            raise too_many_states(most) from None
-        return LaggedStarts(work, chain, effort.calls)
-    return ExactStarts(work, chain, sampler)
+class ChosenStarts:
+    """`auto` goes by the number of states alone: a slow chain is where two walkers are most easily fooled.
+
+    States can turn up at any time, so the choice stays open.
+    """
+
+    def __init__(self, work: Work, chain: Chain, method: str, effort: Effort) -> None:
+        self._work, self._chain, self._asked, self._effort = work, chain, method, effort
+        self._starts: Starts
+        if method == "lagged":
+            self._starts = LaggedStarts(work, chain, effort.calls)
+            return
+        cap = math.inf if isinstance(chain, CompiledChain) else MAX_STATES
+        cap = min(cap, effort.most_states) if method == "auto" else cap
+        try:
+            sampler = exact_sampler(work, chain, REPLICATES, "auto" if method == "cftp" else method, cap)
+            self._starts = ExactStarts(work, chain, sampler)
+        except TooManyStates:
+            self._fall_back()
+
+    @property
+    def method(self) -> str:
+        return self._starts.method
+
+    @property
+    def doubt(self) -> str | None:
+        return self._starts.doubt
+
+    @property
+    def cost(self) -> float:
+        return self._starts.cost
+
+    def averages(self, run: Callable[..., Rollouts], keys: Array, steps: int) -> Array:
+        try:
+            return self._starts.averages(run, keys, steps)
+        except TooManyStates:
+            self._fall_back()
+        return self._starts.averages(run, keys, steps)
+
+    def _fall_back(self) -> None:
+        if self._asked != "auto":
+            raise too_many_states(MAX_STATES) from None
+        self._starts = LaggedStarts(self._work, self._chain, self._effort.calls)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cftp_gym import noise
+from cftp_gym.model.explore import MAX_STATES, Atlas
 from cftp_gym.model.simulator import Simulator
 from cftp_gym.policies import Policy
 from cftp_gym.sampling.engine import FOR_EVER, Blocks, Chain, PairRuns, Rollouts, Support
@@ -120,30 +121,25 @@ class BatchedChain(Chain):
     def _block_group(
         self, meter: Meter, keys: Array, support: Support, shared: float, length: int, finish: bool
     ) -> Blocks:
-        states, n = support.batch, len(keys)
-        size = len(states)
+        places, n, size = _Places(self.simulator, support), len(keys), len(support.batch)
         # A walker is known by its origin, block * size + slot, and points to the one that it joined.
         origins, parents = np.arange(n * size), np.arange(n * size)
         blocks, slots = np.divmod(origins, size)
         met_at, costs = np.full(n, 0 if size == 1 else -1), np.zeros(n, np.int64)
-        strays, spoilt, shares = [states[:0]], np.zeros(n, bool), np.full(n * size, shared)
-        describe = self.simulator.describe
-        patience = Patience(meter, lambda: (describe(states, slots[0]), describe(states, slots[1])))
+        shares, describe = np.full(n * size, shared), self.simulator.describe
+        patience = Patience(
+            meter, lambda: (describe(places.batch, slots[0]), describe(places.batch, slots[1]))
+        )
         for tick in range(length):
-            step_keys, moves = tick_keys(keys[blocks], tick, shares, slots)
+            step_keys, moves = tick_keys(keys[blocks], tick, shares, origins % size)
             movers = np.flatnonzero(moves)
-            landed = self.step(meter, states[slots[movers]], step_keys[movers])
-            slots[movers] = found = support.slots(landed)
+            slots[movers] = places.of(self.step(meter, places.batch[slots[movers]], step_keys[movers]))
             costs += np.bincount(blocks[movers], minlength=n) * (met_at < 0)
-            if (found < 0).any():
-                strays.append(landed[found < 0])
-                spoilt[blocks[movers[found < 0]]] = True
-                origins, blocks, slots = (column[~spoilt[blocks]] for column in (origins, blocks, slots))
-            _, kept, joined = np.unique(blocks * size + slots, return_index=True, return_inverse=True)
+            _, kept, joined = np.unique(slots * n + blocks, return_index=True, return_inverse=True)
             if len(kept) < len(slots) or size == 1:
                 parents[origins] = origins[kept[joined]]
                 met_at[(np.bincount(blocks[kept], minlength=n) == 1) & (met_at < 0)] = tick + 1
-                kept = kept if finish else kept[met_at[blocks[kept]] < 0]
+                kept = np.sort(kept if finish else kept[met_at[blocks[kept]] < 0])
                 origins, blocks, slots = origins[kept], blocks[kept], slots[kept]
             if not len(slots):
                 break
@@ -154,7 +150,29 @@ class BatchedChain(Chain):
         ends = np.full(n * size, -1, np.int32)
         ends[origins] = slots
         maps = ends[parents].reshape(n, size)
-        return Blocks(met_at, costs, maps[:, 0], maps[(met_at < 0) & finish], np.concatenate(strays))
+        strays = places.batch[slots[(slots >= size) & finish]]
+        return Blocks(met_at, costs, maps[:, 0], maps[(met_at < 0) & finish], strays)
+
+
+class _Places:
+    """The support's slots, and further ones for the states outside it that walkers pass through.
+
+    A block has only to end within the support. Taking in every state on the way would follow a thin tail of
+    states without end.
+    """
+
+    def __init__(self, simulator: Simulator, support: Support) -> None:
+        self._support, self._outside = support, Atlas(simulator, 10 * MAX_STATES)
+        self.batch = support.batch
+
+    def of(self, batch: Array) -> Array:
+        slots, size = self._support.slots(batch), len(self._support.batch)
+        if len(rows := np.flatnonzero(slots < 0)):
+            slots[rows] = size + self._outside.add(batch[rows])
+            if size + len(self._outside) > len(self.batch):
+                self.batch = np.concatenate([self.batch, self.batch, batch[rows]])  # with room to spare
+            self.batch[slots[rows]] = batch[rows]
+        return slots
 
 
 def _strays(watch: Support | None, batch: Array, steps_left: int) -> list[Array]:

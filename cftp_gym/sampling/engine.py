@@ -33,7 +33,7 @@ class Rollouts(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """Runs of all walkers. Those that met a stray are cut short, and spoil the rest."""
+    """Runs of all walkers. One that ends at a stray spoils them all."""
 
     met_at: Array  # the tick of coalescence, or -1
     costs: Array  # calls until then

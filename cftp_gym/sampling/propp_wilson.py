@@ -12,16 +12,19 @@ from functools import partial
 import numpy as np
 
 from cftp_gym import noise
+from cftp_gym.errors import ModelError
 from cftp_gym.sampling.engine import Chain, Support
 from cftp_gym.sampling.meter import Meter, Patience
 from cftp_gym.sampling.support import SampledSupport, TableSupport
 from cftp_gym.sampling.work import Work
 from cftp_gym.spaces import Array
 
+_MOST_EXTENSIONS = 12
+
 
 def propp_wilson(work: Work, chain: Chain, support: TableSupport | SampledSupport, n: int) -> Array:
     keys = work.keys(n)
-    while True:
+    for _ in range(_MOST_EXTENSIONS):
         lazy = support.period() > 1
         slots, strays = work.spread(
             partial(_samples, chain, support, lazy), keys, in_threads=chain.in_threads
@@ -34,6 +37,10 @@ def propp_wilson(work: Work, chain: Chain, support: TableSupport | SampledSuppor
                 "the chain is periodic, so Algorithm 1 ran on a lazy copy with the same stationary law."
             )
         return support.batch[slots]
+    raise ModelError(
+        f"new states keep turning up ({len(support.batch):,} so far), and Algorithm 1 needs them all. Use "
+        'method="read-once", or declare them with GenerativeModel(env, states=...).'
+    )
 
 
 def _samples(chain: Chain, support: Support, lazy: bool, meter: Meter, keys: Array) -> tuple[Array, ...]:

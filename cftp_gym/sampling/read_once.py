@@ -30,10 +30,6 @@ class Plan:
     cost: float  # calls per sample
 
 
-class _Strayed(Exception):
-    """A walker left the support, which has been extended."""
-
-
 class ReadOnce:
     method = "read-once"
 
@@ -49,48 +45,36 @@ class ReadOnce:
 
     def draw(self, n: int, seed: int) -> Array:
         """A batch of `n` samples. A seed gives nearly the same ones after the support has grown."""
-        while True:
-            try:
-                return self.support.batch[self._slots(n, np.random.default_rng(seed))]
-            except _Strayed:
-                self._review_plan()
+        while (slots := self._slots(n, np.random.default_rng(seed))) is None:
+            pass
+        return self.support.batch[slots]
 
     def extend(self, strays: Array) -> None:
         assert isinstance(self.support, SampledSupport)  # a table's support is closed
         self.support.extend(strays)
         self._review_plan()
 
-    def _slots(self, n: int, rng: np.random.Generator) -> Array:
+    def _slots(self, n: int, rng: np.random.Generator) -> Array | None:
+        """None if a block ended outside the support, which has then been extended."""
         plan, samples, wanted, held = self.plan, [], n + 1, 0
         task = partial(self._chain.blocks, support=self.support, shared=plan.shared, length=plan.length)
         most = max(8, min(_MAP_ENTRIES // len(self.support.batch), 2**17))
         while wanted > 0:
             count = min(most, math.ceil(max(wanted, 0.9 * wanted / plan.success)))
             keys = noise.fresh_keys(rng, count)
-            blocks = self._checked(Blocks(*self._work.spread(task, keys, in_threads=self._chain.in_threads)))
+            blocks = Blocks(*self._work.spread(task, keys, in_threads=self._chain.in_threads))
+            if len(blocks.strays):
+                self.extend(blocks.strays)
+                return None
             before, held = carry(blocks, held)
             samples.append(before)
             wanted -= len(before)
         return np.concatenate(samples)[1 : n + 1]
 
-    def _checked(self, blocks: Blocks) -> Blocks:
-        if len(blocks.strays):
-            assert isinstance(self.support, SampledSupport)
-            self.support.extend(blocks.strays)
-            raise _Strayed
-        return blocks
-
     def _time(self, shared: float, runs: int, limit: int) -> tuple[Array, Array]:
         """Ticks and calls until all walkers meet. A run that passes `limit` has infinitely many ticks."""
-        while True:
-            try:
-                keys = self._work.keys(runs)
-                timed = self._checked(
-                    self._chain.blocks(self._work, keys, self.support, shared, limit, False)
-                )
-                return np.where(timed.met_at < 0, math.inf, timed.met_at), timed.costs
-            except _Strayed:
-                continue
+        timed = self._chain.blocks(self._work, self._work.keys(runs), self.support, shared, limit, False)
+        return np.where(timed.met_at < 0, math.inf, timed.met_at), timed.costs
 
     def _pilot(self) -> Plan:
         # 0.9 goes first and unbounded, since a tenth of its ticks are those of any other coupling.

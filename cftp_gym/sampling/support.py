@@ -68,7 +68,7 @@ class SampledSupport:
     def __init__(self, work: Work, chain: Chain, cap: float) -> None:
         self._work, self._chain, self._simulator = work, chain, chain.simulator
         self._rng = np.random.default_rng(noise.fresh_seed(work.rng))
-        self._atlas, self._draws = Atlas(chain.simulator, cap), DRAWS
+        self._atlas, self._draws, self._probes = Atlas(chain.simulator, cap), DRAWS, 0
         self._slots: dict[Hashable, int] = {}
         self._members = np.zeros(0, np.int64)
         self._roots = self._atlas.add_resets(self._rng)
@@ -105,8 +105,10 @@ class SampledSupport:
         places = {repr(state): place for place, state in enumerate(self._simulator.unpack(strays))}
         found = self._atlas.add(strays[[places[name] for name in sorted(places)]])
         self._roots = np.union1d(self._roots, found)
-        # Where one state was missed there may be more, so the search deepens.
-        self._draws += self._draws // 2
+        # Where one state was missed there may be more, so the search deepens: but no further than the walkers
+        # have gone, or a long thin tail of states, which is met a few at a time, would take for ever.
+        walked = (self._work.calls - self._probes) // len(self._atlas)
+        self._draws = max(DRAWS, min(self._draws + self._draws // 2, walked))
         self._explore(np.union1d(self._members, found), self._draws)
         self._settle()
 
@@ -122,6 +124,7 @@ class SampledSupport:
             origins, known = np.repeat(ids[:group], draws), len(atlas)
             keys = noise.fresh_keys(self._rng, len(origins))
             landed = self._chain.step(self._work, np.repeat(batch[:group], draws, axis=0), keys)
+            self._probes += len(origins)
             targets = atlas.add(landed)
             atlas.link(origins, targets)
             if len(atlas) > known:

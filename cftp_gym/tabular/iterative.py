@@ -156,7 +156,7 @@ def _net_inflow(indptr: Array, targets: Array, probabilities: Array, mass: Array
     errors = np.zeros(len(mass))
     for state in range(len(mass)):
         for entry in range(indptr[state], indptr[state + 1]):
-            flow, place = mass[state] * probabilities[entry], np.int64(targets[entry])
+            flow, place = mass[state] * probabilities[entry], int(targets[entry])
             for _ in range(2):
                 total = totals[place] + flow
                 added = total - totals[place]
