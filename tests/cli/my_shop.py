@@ -1,5 +1,6 @@
 """A user's module: an env with no table, policies for it, and things that go wrong."""
 
+import itertools
 import os
 import time
 from pathlib import Path
@@ -54,14 +55,14 @@ class Forgetful(Shop):
         pass
 
 
+_STEPS = itertools.count()  # not on the env, whose counters the model's checks wind forward
+
+
 class Announcing(Shop):
     """Says when training is well under way."""
 
-    steps = 0
-
     def step(self, action):
-        self.steps += 1
-        if self.steps == 30_000:
+        if next(_STEPS) == 30_000:
             print("training", flush=True)
         return super().step(action)
 
