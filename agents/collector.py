@@ -26,7 +26,8 @@ class Collector:
 
     def __init__(self, catalogue: Catalogue, rng: np.random.Generator) -> None:
         self._catalogue, self._simulator, self._rng = catalogue, catalogue.simulator, rng
-        self._replay, self._starts = Replay.empty(), np.zeros(0)
+        self._replay = Replay.empty()
+        self._starts: Array = np.zeros(0)
         self._tries_unreached = True
         self._going = True
 
