@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,13 @@ def learn(
             raise interrupts.Interrupted(
                 _rescue(agent, path) if agent.num_timesteps > began else ""
             ) from None
+
+
+@contextmanager
+def kept(agent: Any, path: Path | None) -> Iterator[None]:
+    """For work that follows `learn`, so that Ctrl-C there does not cost the training either."""
+    with interrupts.last_words(lambda: _rescue(agent, path)):
+        yield
 
 
 def _rescue(agent: Any, path: Path | None) -> str:

@@ -10,6 +10,8 @@ examples:
 
 from __future__ import annotations
 
+import math
+import warnings
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
@@ -21,11 +23,13 @@ from cftp_gym.cli.output import Result, estimate_data, estimate_text, number, ta
 from cftp_gym.cli.policy_specs import load_policies
 from cftp_gym.cli.ranking import rank
 from cftp_gym.cli.task import load_model, task_data, task_title
-from cftp_gym.errors import ModelError
+from cftp_gym.errors import CoalescenceError, ModelError
 
 if TYPE_CHECKING:
     from cftp_gym.estimation.estimate import Estimate
     from cftp_gym.model.generative import GenerativeModel
+
+_BLAME_CALLS = 5_000
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -56,7 +60,13 @@ def run(args: Namespace) -> Result:
 
 
 def _difference(args: Namespace, model: GenerativeModel, names: list[str], policies: list[Any]) -> Result:
-    lead = cg.compare(model, policies[0], policies[1], **options.effort(args), **options.sampling(args))
+    try:
+        lead = cg.compare(model, policies[0], policies[1], **options.effort(args), **options.sampling(args))
+    except (ModelError, CoalescenceError) as error:
+        for name, policy in zip(names, policies, strict=True):
+            if _fails_alone(args, model, policy, error):
+                raise ModelError(f"policy {name}: {error}") from error
+        raise
     first, second = (exact_gain(model, policy) for policy in policies)
     exact = None if first is None or second is None else first - second
     better, verdict = judge_difference(names, lead)
@@ -71,6 +81,20 @@ def _difference(args: Namespace, model: GenerativeModel, names: list[str], polic
         list(lead.notes),
         lambda figure: plots.intervals(figure, [" less ".join(names)], [lead], [exact], is_difference=True),
     )
+
+
+def _fails_alone(args: Namespace, model: GenerativeModel, policy: Any, error: Exception) -> bool:
+    """Whether a short run of this policy gives the same error, which itself says only "the policy"."""
+    allowed = min(_BLAME_CALLS, (args.max_calls or math.inf) - model.calls)
+    if "policy" not in str(error) or allowed < 1:
+        return False
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            cg.evaluate(model, policy, calls=1, max_calls=int(allowed), seed=args.seed)
+    except (ModelError, CoalescenceError) as alone:
+        return str(alone) == str(error)
+    return False
 
 
 def judge_difference(names: list[str], lead: Estimate) -> tuple[str | None, str]:

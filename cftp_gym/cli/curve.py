@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _EXACT_GROWTH, _SAMPLED_GROWTH = 1.15, 1.7  # of the calls, from one point to the next
 _FIRST_SAMPLED = 0.002  # the share of the calls after which the first costly point is taken
-_CALLS_PER_POINT = 20_000
+_CALLS_PER_POINT, _FEWEST_POINTS = 20_000, 8
 _FREE_SECONDS, _TIME_SHARE = 5.0, 0.25  # that measuring may take, before points are left out
 
 
@@ -36,7 +36,7 @@ class Curve:
 
     def __init__(self, model: GenerativeModel, first: int, calls: int, seed: int, max_calls: float) -> None:
         self.model, self.points = model, list[Point]()
-        self._first, self._seed, self._max_calls = first, seed, max_calls
+        self._first, self._calls, self._seed, self._max_calls = first, calls, seed, max_calls
         self._due = _FIRST_SAMPLED * calls if model.mdp is None else 1
         self._growth = _SAMPLED_GROWTH if model.mdp is None else _EXACT_GROWTH
         self._began, self._seconds = time.monotonic(), 0.0
@@ -45,7 +45,11 @@ class Curve:
         done, now = agent.num_timesteps - self._first, time.monotonic()
         if done >= self._due and self._seconds <= _FREE_SECONDS + _TIME_SHARE * (now - self._began):
             self.measure(agent)
-            self._due, self._seconds = done * self._growth, self._seconds + time.monotonic() - now
+            cost = max(time.monotonic() - now, 1e-6)
+            self._seconds += cost
+            # Costly points are spread out, or the first few thousand calls would get them all.
+            affordable = max(_FEWEST_POINTS, (_FREE_SECONDS - self._seconds) / cost)
+            self._due = done * max(self._growth, (self._calls / done) ** (1 / affordable))
 
     def measure(self, agent: Any) -> None:
         model, calls = self.model, agent.num_timesteps

@@ -12,7 +12,7 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from cftp_gym.cli.output import complain
@@ -22,7 +22,8 @@ _GRACE = 0.6  # seconds in which to stop in good order
 
 pressed = threading.Event()
 _acknowledged = threading.Event()
-_saving = threading.Lock()
+_saving, _acknowledging = threading.Lock(), threading.Lock()
+_rescues: list[Callable[[], str]] = []
 
 
 class Interrupted(KeyboardInterrupt):
@@ -48,11 +49,25 @@ def unforced() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def last_words(rescue: Callable[[], str]) -> Iterator[None]:
+    """If Ctrl-C comes in here, `rescue` runs before the process ends, in good order or not."""
+    _rescues.append(rescue)
+    try:
+        yield
+    except Exception:
+        if not pressed.is_set():
+            _rescues.clear()
+        raise
+    _rescues.clear()
+
+
 def acknowledge(detail: str = "") -> int:
-    if not _acknowledged.is_set():
-        complain(f"interrupted. {detail}".strip())
-    if pressed.is_set():
-        _acknowledged.set()
+    with _acknowledging:
+        if not _acknowledged.is_set():
+            complain(f"interrupted. {_rescues.pop()() if _rescues else detail}".strip())
+        if pressed.is_set():
+            _acknowledged.set()
     return STATUS
 
 

@@ -32,6 +32,10 @@ _FLAGS = [
     ("env", r"\b([Uu]se) NeuralCoupledPG\b", r"\1 `cftp-gym train --algo NeuralCoupledPG`"),
     ("expert", r"Call learn\(\) with more calls", "Allow more with --max-calls"),
     ("seed", r"\bseed=(?= )", "--seed"),
+    ("env", r"\buse analyze\(\)", "use Python's cftp_gym.analyze()"),
+    ("env", r" A dict is keyed by state; for observations, use a function\.", ""),
+    ("env", r"pass them as GenerativeModel\(env, get_state=[^)]*\), or\s+make\s+them\s+", "make them "),
+    ("expert", r"Pass an array \(S, k\).*", "Give --features a .csv, a .npy, module:function or `reward`."),
 ]
 _COLOUR = re.compile(r"\x1b\[[\d;]*m(WARN: )?")
 

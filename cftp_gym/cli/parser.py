@@ -52,5 +52,11 @@ def parse(argv: list[str]) -> Namespace:
         module.configure(command)
         command.set_defaults(run=module.run, command=name)
     if argv and argv[0] in COMMANDS:
-        return commands.choices[argv[0]].parse_intermixed_args(argv[1:])
+        command = commands.choices[argv[0]]
+        args, extra = command.parse_known_intermixed_args(argv[1:])
+        if len(extra) == 1 and not extra[0].startswith("-") and "policy" in args and "policies" not in args:
+            command.error(f"unrecognized argument: {extra[0]}. A policy goes after --policy")
+        if extra:
+            command.error(f"unrecognized arguments: {' '.join(extra)}")
+        return args
     return parser.parse_args(argv or ["--help"])

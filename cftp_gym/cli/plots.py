@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from cftp_gym.estimation.mixing import Mixing
     from cftp_gym.spaces import Array
 
-MOST_LABELS = 30
+MOST_LABELS, _MOST_PANELS = 30, 12
+VISIBLE = 1e-4  # the least exact share that is marked where no sample fell
 _BLUE, _SKY, _ORANGE, _GREY = "#0072b2", "#8ccbee", "#d55e00", "0.35"
 _EXACT: dict[str, Any] = {"marker": "x", "linestyle": "none", "color": _ORANGE, "label": "exact", "zorder": 3}
 _STYLE = {
@@ -71,6 +72,7 @@ def intervals(
     if is_difference:
         axes.axvline(0, color=_GREY, linewidth=1)
     axes.set(xlabel="difference in gain per step" if is_difference else "gain per step", ylabel="policy")
+    _hide_rounding(axes, "x")
     _legend(figure)
 
 
@@ -88,6 +90,7 @@ def features(figure: Figure, names: Sequence[str], expert: Array, apprentice: Ar
         for (values, lows, highs), shift, colour, label in sides:
             rows = np.arange(len(values[part])) + shift
             _ranges(axes, rows, values[part], lows[part], highs[part], colour, label)
+        _hide_rounding(axes, "x")
     panels[-1][0].set_xlabel("long-run average of the feature")
     _legend(figure)
 
@@ -110,40 +113,110 @@ def shares(figure: Figure, states: Sequence[Any], sampled: Array, exact: Array |
     _legend(figure)
 
 
-def components(figure: Figure, states: Array) -> None:
-    axes = figure.subplots()
-    axes.boxplot(states, positions=range(states.shape[1]), showmeans=True, showfliers=False, whis=(5, 95))
-    axes.set(xlabel="component of the state", ylabel="value")
-    axes.set_title(
-        "box: the middle half and the median; whiskers: 5% to 95%; triangle: the mean", size="small"
-    )
+def components(figure: Figure, states: Array, exact: tuple[Array, Array] | None) -> None:
+    """The shares of each component's values. `exact` is all the states, and their law."""
+    n = min(states.shape[1], _MOST_PANELS)
+    columns = n if n <= 3 else 2 if n == 4 else 3
+    rows = -(-n // columns)
+    figure.set_figheight(1.6 + 2 * rows)
+    for part in range(n):
+        axes = figure.add_subplot(rows, columns, part + 1)
+        values, counts = np.unique(states[:, part], return_counts=True)
+        width = 0.8 * (np.diff(values).min() if len(values) > 1 else 1)
+        axes.bar(values, counts / len(states), width, color=_SKY, edgecolor=_SKY, label="sampled")
+        if exact is not None:
+            values, which = np.unique(exact[0][:, part], return_inverse=True)
+            law = np.bincount(which, exact[1])
+            axes.plot(values[law >= VISIBLE], law[law >= VISIBLE], **_EXACT)
+        axes.locator_params(axis="x", integer=True, nbins=6, min_n_ticks=1)
+        axes.set(xlabel=f"state[{part}]", ylabel="" if part % columns else "share of the samples")
+    if n < states.shape[1]:
+        figure.axes[1].set_title(f"the first {n} of {states.shape[1]} components", size="small")
+    _legend(figure)
 
 
 def solution(
     figure: Figure, states: Sequence[Any], actions: Sequence[str], choices: Array, law: Array
 ) -> None:
-    """`choices` are indices into `actions`."""
+    """The policy, and its share of time in each state. `choices` are indices into `actions`."""
+    if all(type(state) is int for state in states):
+        _solution_on_axis(figure, np.array(states), actions, choices, law)
+    elif _fill_a_grid(states) and len(np.unique(choices)) <= MOST_LABELS:
+        _solution_on_grid(figure, np.array(states), actions, choices, law)
+    else:
+        _solution_in_rows(figure, states, actions, choices, law)
+
+
+def _solution_on_axis(
+    figure: Figure, states: Array, actions: Sequence[str], choices: Array, law: Array
+) -> None:
     top, bottom = figure.subplots(2, sharex=True)
-    is_numbered = all(type(state) is int for state in states)
-    places, used = np.array(states if is_numbered else range(len(states))), np.unique(choices)
+    used = np.unique(choices)
     dots: dict[str, Any] = {"markersize": 6 if len(states) < 100 else 2, "rasterized": len(states) > 5000}
     for seen, colour, label in (
         (law <= 0, "0.75", "never visited in the long run"),
         (law > 0, _BLUE, "visited"),
     ):
         if seen.any():
-            top.plot(places[seen], used.searchsorted(choices[seen]), "o", color=colour, label=label, **dots)
+            top.plot(states[seen], used.searchsorted(choices[seen]), "o", color=colour, label=label, **dots)
     ticks = np.arange(0, len(used), 1 + len(used) // 10)
     top.set_yticks(ticks, [_short(actions[action], 20) for action in used[ticks]])
     top.set(ylabel="action", ylim=(-0.5, len(used) - 0.5))
-    bottom.vlines(places[law > 0], 0, law[law > 0], color=_BLUE, linewidth=max(1, min(12, 250 / len(states))))
+    bottom.vlines(states[law > 0], 0, law[law > 0], color=_BLUE, linewidth=max(1, min(12, 250 / len(states))))
     bottom.set(ylabel="share of time", xlabel="state", ylim=(0, None))
     bottom.xaxis.get_major_locator().set_params(integer=True)
-    if not is_numbered and len(states) <= MOST_LABELS:
-        bottom.set_xticks(places, [_short(str(state), 16) for state in states], rotation=45, ha="right")
-    elif not is_numbered:
-        bottom.set_xlabel("place in the list of states")
     _legend(figure)
+
+
+def _fill_a_grid(states: Sequence[Any]) -> bool:
+    """Whether the states are pairs of whole numbers, and a fair share of the rectangle around them."""
+    if not all(isinstance(s, tuple) and len(s) == 2 and all(type(x) is int for x in s) for s in states):
+        return False
+    width, height = (max(part) - min(part) + 1 for part in zip(*states, strict=True))
+    return bool(width * height <= 10 * len(states))
+
+
+def _solution_on_grid(
+    figure: Figure, states: Array, actions: Sequence[str], choices: Array, law: Array
+) -> None:
+    from matplotlib import colormaps
+
+    low, high, used = states.min(axis=0), states.max(axis=0), np.unique(choices)
+    extent = (low[0] - 0.5, high[0] + 0.5, low[1] - 0.5, high[1] + 0.5)
+
+    def paint(axes: Axes, title: str, values: Array, **colours: Any) -> Any:
+        cells = np.full(high - low + 1, np.nan)
+        cells[tuple((states - low).T)] = values
+        image = axes.imshow(
+            cells.T, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **colours
+        )
+        axes.set(title=title, xlabel="state[0]", ylabel="state[1]")
+        axes.locator_params(integer=True, nbins=6, min_n_ticks=1)
+        axes.grid(False)
+        return figure.colorbar(image)
+
+    left, right = figure.subplots(1, 2)
+    palette = colormaps["viridis"].resampled(len(used))
+    key = paint(left, "action", used.searchsorted(choices), cmap=palette, vmin=-0.5, vmax=len(used) - 0.5)
+    ticks = np.arange(0, len(used), 1 + len(used) // 16)
+    key.set_ticks(ticks, labels=[_short(actions[action], 14) for action in used[ticks]])
+    paint(right, "share of time", law, cmap="Blues", vmin=0)
+
+
+def _solution_in_rows(
+    figure: Figure, states: Sequence[Any], actions: Sequence[str], choices: Array, law: Array
+) -> None:
+    is_whole = len(states) <= MOST_LABELS
+    shown = np.arange(len(states)) if is_whole else np.argsort(-law, kind="stable")[:MOST_LABELS]
+    axes = _rows(figure, [str(states[place]) for place in shown], 0.25)
+    bars = axes.barh(range(len(shown)), law[shown], color=_SKY)
+    axes.bar_label(bars, [_short(actions[action], 20) for action in choices[shown]], padding=4)
+    most = f"the {len(shown)} commonest of {len(states):,} states: {law[shown].sum():.0%} of the time"
+    axes.set(
+        xlabel="share of time, and the action taken",
+        ylabel="state" if is_whole else most,
+        xlim=(0, 1.2 * law.max()),
+    )
 
 
 def learning_curve(
@@ -168,6 +241,7 @@ def learning_curve(
         axes.xaxis.set_minor_formatter("")
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.set(xlabel="simulator calls", ylabel="gain per step")
+    _hide_rounding(axes, "y")
     _legend(figure)
 
 
@@ -206,6 +280,13 @@ def _ranges(
 ) -> None:
     errors = np.maximum(0, [values - lows, highs - values])
     axes.errorbar(values, rows, xerr=errors, fmt="o", color=colour, capsize=4, label=label)
+
+
+def _hide_rounding(axes: Axes, axis: str) -> None:
+    """Widen an axis that spans only rounding error, whose ticks would each need 16 digits."""
+    low, high = getattr(axes, f"get_{axis}lim")()
+    if high - low < 1e-7 * abs(high):
+        axes.set(**{f"{axis}lim": (high - 0.05 * abs(high), high + 0.05 * abs(high))})
 
 
 def _legend(figure: Figure) -> None:

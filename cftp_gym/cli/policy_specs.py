@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import os
+import warnings
 import zipfile
 from argparse import Namespace
 from collections.abc import Sequence
@@ -56,12 +58,37 @@ def _load(spec: str, model: GenerativeModel, args: Namespace) -> Any:
     if suffix == ".zip" or zipfile.is_zipfile(spec) or os.path.isfile(f"{spec}.zip"):
         return agent_class(saved_kind(spec)).load(spec, model)
     if ":" in spec:
-        return user_code.find(spec)
+        return _from_module(spec, model)
     actions = model.simulator.actions
     choices = ", ".join(actions.names[:10]) if actions.names else actions.space
     raise ModelError(
         f"{spec!r} is neither an action of this env ({choices}) nor a policy. Give {POLICY_FORMS}."
     )
+
+
+def _from_module(spec: str, model: GenerativeModel) -> Any:
+    policy = user_code.find(spec)
+    if inspect.isclass(policy):
+        raise ModelError(f"{spec} is a class, not a policy. Name a function of the observation, or an agent.")
+    if inspect.isfunction(policy):
+        signature = inspect.signature(policy, follow_wrapped=False)
+        try:
+            signature.bind(None)
+        except TypeError:
+            raise ModelError(
+                f"a policy takes one argument, the observation, but {spec} takes {signature}. Unpack the "
+                "observation inside it."
+            ) from None
+        _say_states_are_numbered(spec, model)
+    return policy
+
+
+def _say_states_are_numbered(spec: str, model: GenerativeModel) -> None:
+    """`state == "worn"` is never true in a function, and nothing else would show it."""
+    if (names := model.simulator.state_names) is not None:
+        key = ", ".join(f"{place} for {name}" for place, name in enumerate(names[:3]))
+        more = ", and so on" * (len(names) > 3)
+        warnings.warn(f"{spec} is given each state's number, not its name: {key}{more}.", stacklevel=1)
 
 
 def load_features(spec: str) -> Any:

@@ -115,10 +115,15 @@ def _draw(
     counts: Counter[Any], law: dict[Hashable, float] | None, vectors: Array | None, figure: Figure
 ) -> None:
     if vectors is not None and len(counts) > plots.MOST_LABELS:
-        plots.components(figure, vectors)
+        listed = None if law is None else _vectors(list(law))
+        table_law = None if law is None or listed is None else (listed, np.array(list(law.values())))
+        plots.components(figure, vectors, table_law)
         return
     most = _MOST_BARS if all(type(state) is int for state in counts) else plots.MOST_LABELS
     shown = [state for state, _ in counts.most_common(most)]
+    missed = [state for state, share in (law or {}).items() if share >= plots.VISIBLE and state not in counts]
+    if len(shown) + len(missed) <= most:
+        shown += missed
     sampled = np.array([counts[state] for state in shown]) / counts.total()
     exact = None if law is None else np.array([law[state] for state in shown])
     plots.shares(

@@ -62,6 +62,8 @@ def load_env(args: Namespace) -> gym.Env[Any, Any]:
 def _made(spec: str, kwargs: dict[str, Any]) -> gym.Env[Any, Any]:
     from cftp_gym.model.generative import as_env, make_env
 
+    if spec.endswith(".py") and ":" not in spec:
+        raise ModelError(f"name the env in {spec} too, by its class or its id, as in {spec}:MyEnv.")
     if ":" not in spec or os.path.isfile(spec) or os.path.splitext(spec)[1].lower() in (".csv", ".npz"):
         return make_env(spec, **kwargs)
     module, name = import_module_of(spec)

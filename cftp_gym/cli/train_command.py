@@ -96,16 +96,21 @@ def run(args: Namespace) -> Result:
             curve.measure(agent)
     with cluster(args.scheduler):
         checkpoints.learn(agent, args.calls, args.save, [] if curve is None else [curve])
-        if curve is not None:
-            curve.measure(agent)
-        spent = model.calls + (curve.model.calls if curve and curve.model is not model else 0)
-        sampling = options.sampling(args, spent) | {"seed": args.seed + 1}
-        try:
-            gain = cg.evaluate(model, agent, calls=args.eval_calls, **sampling)
-        except (ModelError, CoalescenceError) as error:  # the training is still worth reporting
-            return _report(
-                args, model, agent, curve, None, [f"the greedy policy could not be evaluated: {error}"]
-            )
+        with checkpoints.kept(agent, args.save):
+            return _evaluated(args, model, agent, curve)
+
+
+def _evaluated(args: Namespace, model: GenerativeModel, agent: Any, curve: Curve | None) -> Result:
+    if curve is not None:
+        curve.measure(agent)
+    spent = model.calls + (curve.model.calls if curve and curve.model is not model else 0)
+    sampling = options.sampling(args, spent) | {"seed": args.seed + 1}
+    try:
+        gain = cg.evaluate(model, agent, calls=args.eval_calls, **sampling)
+    except (ModelError, CoalescenceError) as error:  # the training is still worth reporting
+        return _report(
+            args, model, agent, curve, None, [f"the greedy policy could not be evaluated: {error}"]
+        )
     return _report(args, model, agent, curve, gain, list(gain.notes))
 
 
@@ -163,4 +168,6 @@ def _report(
         result.draw = lambda figure: plots.learning_curve(figure, curve.points, final, optimum)
     if args.save is not None:
         result.wrote("agent", args.save)
+    elif args.resume is not None:
+        result.notes.append(f"{args.resume} is unchanged. To keep further training, add --save {args.resume}")
     return result

@@ -1,13 +1,15 @@
 """What is printed and written, and what is refused first."""
 
+import itertools
 import os
 from pathlib import Path
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import pytest
 
 import cftp_gym as cg
-from cftp_gym.cli import checkpoints, plots
+from cftp_gym.cli import checkpoints, curve, plots
 from cftp_gym.cli.parser import COMMANDS
 
 TRICKY = (
@@ -33,7 +35,9 @@ def test_each_command_has_help_with_an_example(cli, command):
         ("compare machine.csv optimal uniform machine_policy.csv --calls 1e3", "machine_policy.csv"),
         ("sample '$a^$.csv'", "$\\frac$ <b>"),
         ("sample RiverSwim-v0", "share of the samples"),
-        ("sample TandemQueue-v0 --policy 1 -n 100", "component of the state"),
+        ("sample TandemQueue-v0 --policy 1 -n 100", "state[2]"),
+        ("solve LostSales-v0", "state[1]"),
+        ("solve TandemQueue-v0 --env-kwargs capacity=3", "(0, 0, 0)"),
         ("solve '$a^$.csv'", "$\\frac$ <b>"),
         ("mixing RiverSwim-v0 -n 20", "0.25 at step"),
         ("train RiverSwim-v0 --calls 1e3 --eval-calls 1e3", "optimum"),
@@ -50,6 +54,74 @@ def test_plots_keep_names_as_text(cli, line, words):
     assert (status, err) == (0, "")
     assert words in words_in("figures/plot.svg")
     assert "\x1b" not in out
+
+
+@pytest.fixture
+def drawn(cli, monkeypatch):
+    """The axes that a command draws."""
+    from matplotlib.figure import Figure
+
+    def axes_of(line):
+        figure = Figure()
+        monkeypatch.setattr(plots, "save_plot", lambda path, title, draw: draw(figure))
+        cli.text(f"{line} --plot plot.png")
+        return figure.axes
+
+    return axes_of
+
+
+def test_an_axis_never_spans_rounding_error_alone(drawn):
+    (axes,) = drawn("evaluate FrozenLake-v1 --env-kwargs is_slippery=false --policy optimal --seed 0")
+    low, high = axes.get_xlim()
+    assert low + 1e-3 < 1 / 6 < high - 1e-3
+
+
+def test_pairs_are_drawn_as_a_map(cli, drawn):
+    line = "solve TandemQueue-v0 --env-kwargs n_queues=2 capacity=4"
+    found, cells = cli.json(line), drawn(line)[0].images[0].get_array()
+    assert (cells != cells.T).any()
+    assert [cells[y, x] for x, y in found["states"]] == found["policy"]
+
+
+def test_the_exact_law_is_marked_where_no_sample_fell(drawn):
+    (axes,) = drawn("sample RiverSwim-v0 --policy optimal -n 1 --seed 0")
+    assert sum(axes.lines[0].get_ydata()) == pytest.approx(1, abs=1e-3)
+
+
+def test_a_function_on_named_states_is_told_that_it_gets_numbers(cli):
+    Path("tricky.csv").write_text(TRICKY)
+    Path("rule.py").write_text("def go(state): return 0")
+    assert "not its name: 0 for =1+1" in cli.text("evaluate tricky.csv --policy rule:go --calls 1e3")
+    assert "not its name" not in cli.text("evaluate RiverSwim-v0 --policy rule:go --calls 1e3")
+
+
+def test_ctrl_c_in_the_final_evaluation_keeps_the_agent(cli, monkeypatch):
+    def interrupted(*_, **__):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(cg, "evaluate", interrupted)
+        status, _, err = cli.run("train RiverSwim-v0 --calls 1e3")
+    assert status == 130
+    assert "--resume checkpoint.zip" in err
+    resumed = cli.json("train RiverSwim-v0 --resume checkpoint.zip --calls 1e3 --eval-calls 1e3")
+    assert resumed["calls"] == 2000
+    assert any("checkpoint.zip is unchanged" in note for note in resumed["notes"])
+
+
+def test_costly_points_of_a_curve_are_spread_over_the_run(monkeypatch):
+    clock, agent = SimpleNamespace(now=0.0), SimpleNamespace()
+    monkeypatch.setattr(curve, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    watcher = curve.Curve(SimpleNamespace(mdp=True), 0, 10**6, 0, 10**9)
+
+    def measure(agent):
+        watcher.points.append(agent.num_timesteps)
+        clock.now += 0.25
+
+    watcher.measure = measure
+    for agent.num_timesteps in range(100, 10**6, 100):
+        watcher(agent)
+    assert max(b / a for a, b in itertools.pairwise([*watcher.points, 10**6])) < 3
 
 
 def test_a_saved_label_is_never_a_formula(cli):

@@ -139,7 +139,15 @@ def test_no_other_pickle_is_opened(cli, name):
         ("train RiverSwim-v0 --algo neural --estimator paper", "only CoupledPG"),
         ("train RiverSwim-v0 --calls 1e4 --max-calls 1e3", "--max-calls"),
         ("train RiverSwim-v0 --resume machine.csv", "damaged"),
-        ("imitate RiverSwim-v0 --expert uniform", "features"),
+        ("imitate RiverSwim-v0 --expert uniform", "Give --features"),
+        ("evaluate my_shop.py", "my_shop.py:MyEnv"),
+        ("evaluate RiverSwim-v0 optimal", "after --policy"),
+        ("evaluate RiverSwim-v0 --episodes 3", "unrecognized arguments: --episodes 3"),
+        ("evaluate RiverSwim-v0 --policy my_shop:Shop", "is a class"),
+        ("evaluate RiverSwim-v0 --policy my_shop:islands", "takes one argument"),
+        ("compare machine.csv optimal run", "policy run: "),
+        ("compare machine.csv run optimal", "policy run: "),
+        ("compare Taxi-v4 optimal 0", "policy 0: "),
     ],
 )
 def test_a_mistake_gets_one_message(cli, line, words):
@@ -158,6 +166,14 @@ def test_a_mistake_gets_one_message(cli, line, words):
 def test_a_module_that_will_not_import(cli, name, source, words):
     Path(f"{name}.py").write_text(source)
     assert words in cli.refusal(f"evaluate RiverSwim-v0 --policy {name}:go")
+
+
+def test_advice_is_what_the_command_line_can_follow(cli):
+    advice = cli.run("evaluate my_shop:Forgetful").err
+    assert "methods of the env" in advice
+    assert "GenerativeModel" not in advice + cli.run("check my_shop:Forgetful").out
+    Path("part.csv").write_text("state,action\n0,1\n")
+    assert "dict" not in cli.refusal("evaluate RiverSwim-v0 --policy part.csv")
 
 
 def test_a_traceback_is_shown_on_request(cli):
