@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from cftp_gym import noise
 from cftp_gym.errors import ModelError
+from cftp_gym.policy_noise import generator_marks
 from cftp_gym.policy_rules import Rule, array_rule, dict_rule, function_rule, predict_rule, uniform_rule
-from cftp_gym.spaces import Array, StateSpace
+from cftp_gym.spaces import Array, StateSpace, brief
 
 SUM_TOLERANCE = 1e-5  # float32 probabilities miss 1 by a little
 
@@ -65,10 +68,11 @@ class MixedPolicy:
 class Policy:
     """A policy on one state space. It speaks in batches of states and in action indices."""
 
-    def __init__(self, rule: Rule, space: StateSpace, *, may_randomise: bool = False) -> None:
+    def __init__(self, rule: Rule, space: StateSpace, *, code: Any = None) -> None:
+        """`code` is the function or agent behind the rule, which may draw random numbers of its own."""
         self.space = space
         self._rule = rule
-        self._may_randomise = may_randomise
+        self._code = code
 
     def probabilities(self, batch: Array) -> Array:
         """`(n, A)`. For a policy that randomises by itself, this is one draw and not its law."""
@@ -85,10 +89,10 @@ class Policy:
         return choice if choice.ndim == 1 else noise.choose(choice, noise.uniform(keys, noise.ACTION))
 
     def randomises(self, batch: Array) -> bool:
-        """Whether asking again in these states gives another answer, so that no table can stand for it."""
-        if not self._may_randomise:
+        """Whether it draws random numbers in these states, so that no table can stand for it."""
+        if self._code is None:
             return False
-        first = self._choice(batch)
+        first, marks = self._choice(batch), generator_marks(self._code)
         repeats = max(1, 512 // len(batch))
         batch, first = np.repeat(batch, repeats, axis=0), np.repeat(first, repeats, axis=0)
         deadline = time.monotonic() + 0.25
@@ -98,7 +102,7 @@ class Policy:
                 return True
             if time.monotonic() > deadline:
                 break
-        return False
+        return generator_marks(self._code) != marks
 
     def _choice(self, batch: Array) -> Array:
         if not len(batch):
@@ -139,7 +143,7 @@ class Policy:
 def bind(policy: Any, space: StateSpace) -> Policy:
     """Turn any form of policy into a `Policy` on `space`."""
     if isinstance(policy, Policy):
-        return policy if policy.space is space else Policy(policy._rule, space, may_randomise=True)
+        return policy if policy.space is space else Policy(policy._rule, space, code=policy._code)
     reading = policy if isinstance(policy, _Reading) else _Reading(policy, True, False)
     source = reading.source
     # Our tabular agents act on states, which `predict` cannot always tell from observations.
@@ -156,12 +160,22 @@ def bind(policy: Any, space: StateSpace) -> Policy:
     if isinstance(source, Mapping):
         return Policy(dict_rule(source, space), space)
     if hasattr(source, "predict"):
-        return Policy(predict_rule(source, space, reading.deterministic), space, may_randomise=True)
+        return Policy(predict_rule(source, space, reading.deterministic), space, code=source)
     if callable(source):
-        return Policy(function_rule(source, space, reading.vectorized), space, may_randomise=True)
+        return Policy(function_rule(source, space, reading.vectorized), space, code=source)
     if isinstance(source, (list, tuple)) or hasattr(source, "__array__"):
         return Policy(array_rule(source, space), space)
-    raise ModelError(
-        f'{source!r} is not a policy. Pass "uniform", an array of actions (S,) or probabilities (S, A), a '
-        "dict from state to action, a function of the observation, or an agent with predict()."
+    raise ModelError(f"{brief(source)} is not a policy. {_advice(source)}")
+
+
+def _advice(source: Any) -> str:
+    if isinstance(source, (str, os.PathLike)) and "." in os.fspath(source):
+        return "For a policy file, pass read_policy(path, model); for a saved agent, load it first."
+    if hasattr(source, "policy"):
+        return "Pass its .policy."
+    if isinstance(source, Integral):
+        return f"To take that action everywhere, pass lambda observation: {source}."
+    return (
+        'Pass "uniform", an array of actions (S,) or probabilities (S, A), a dict from state to action, a '
+        "function of the observation, or an agent with predict()."
     )

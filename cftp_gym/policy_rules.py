@@ -6,6 +6,7 @@ A rule maps a batch of states to action indices `(n,)` or to probabilities `(n, 
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -80,6 +81,7 @@ def dict_rule(source: Mapping[Any, Any], space: StateSpace) -> Rule:
 
 def function_rule(function: Callable[[Any], Any], space: StateSpace, vectorized: bool) -> Rule:
     mapped = MappedFunction(function)
+    _warn_of_state_names(function, space)
 
     def rule(batch: Array) -> Array:
         observations = space.observations(batch)
@@ -94,6 +96,20 @@ def function_rule(function: Callable[[Any], Any], space: StateSpace, vectorized:
         return _read_answers(answers, batch, space)
 
     return rule
+
+
+def _warn_of_state_names(function: Callable[[Any], Any], space: StateSpace) -> None:
+    """`state == "worn"` is never true, since a function is given numbers, and nothing else would show it."""
+    constants = getattr(getattr(function, "__code__", None), "co_consts", ())
+    words = {word for each in constants for word in (each if type(each) in (tuple, frozenset) else [each])}
+    names = space.state_names if any(isinstance(word, str) for word in words) else None
+    for name in words.intersection(names or ()).difference(space.actions.names or ()):
+        warnings.warn(
+            f"the policy mentions the state {name!r}, but a function is given each state's number, not its "
+            "name. For a policy by name, pass a dict from state to action.",
+            stacklevel=1,
+        )
+        break
 
 
 def predict_rule(agent: Any, space: StateSpace, deterministic: bool) -> Rule:

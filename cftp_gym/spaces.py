@@ -166,9 +166,12 @@ class StateSpace(ABC):
             missing = next(
                 state for state in states if not isinstance(state, Hashable) or state not in places
             )
+            fix = "pass the full list as GenerativeModel(env, states=...)"
+            if isinstance(self.states, range):
+                fix = f"widen its observation space, or {fix}"
             raise ModelError(
                 f"state {brief(missing)} is not among the model's {len(places):,} states. If the env can "
-                "reach it, pass the full list as GenerativeModel(env, states=...)."
+                f"reach it, {fix}."
             ) from None
 
 

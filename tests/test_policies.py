@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -207,3 +209,9 @@ def test_maskable_ppo_is_given_its_masks(kind):
     agent.policy.action_net.bias.data[-1] += 5  # it would love the forbidden action
     model.reset(seed=0)
     assert matches_predict(agent, model.simulator, 0, action_masks=model.action_masks())
+
+
+def test_a_function_that_looks_for_a_state_by_name_is_warned():
+    mdp = cg.TabularMDP.read(Path(__file__).parent / "data" / "machine.csv")
+    with pytest.warns(UserWarning, match="mentions the state 'worn'"):
+        cg.analyze(mdp, lambda state: "repair" if state in ("worn", 2) else "run")

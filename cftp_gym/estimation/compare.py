@@ -12,7 +12,6 @@ own samples instead, and their rollouts share random numbers.
 
 from __future__ import annotations
 
-import contextlib
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -23,6 +22,7 @@ from cftp_gym import noise
 from cftp_gym.errors import CoalescenceError, ModelError, one_of
 from cftp_gym.estimation.effort import Effort, split
 from cftp_gym.estimation.estimate import Estimate, Summary, report, summarise
+from cftp_gym.estimation.lagged import BLIND_SPOT
 from cftp_gym.estimation.starts import METHODS, ChosenStarts, Starts
 from cftp_gym.model.explore import TooManyStates
 from cftp_gym.sampling.batched import BatchedChain
@@ -31,12 +31,13 @@ from cftp_gym.sampling.compiled import CompiledChain
 from cftp_gym.sampling.engine import Chain, Rollouts, Support
 from cftp_gym.sampling.meter import Meter
 from cftp_gym.sampling.pairs import QUIET_MARGIN, Coupling, Pairs, quiet_coupling, race
-from cftp_gym.sampling.support import TableSupport, find_support
+from cftp_gym.sampling.support import ListedSupport, TableSupport, find_support
 from cftp_gym.sampling.work import Work
 from cftp_gym.spaces import Array
 from cftp_gym.tabular.induced import reachable_states
 
 _PILOT_PAIRS = 8
+_LEAST_TICKS, _FAR_SLOWER = 512, 16
 _HOMEWARD = 2**42  # a salt that no step of a rollout uses
 
 
@@ -64,7 +65,7 @@ def compare(
             work.note("the two policies act alike in every state that they keep returning to.")
             return report(work, Summary(0.0, 0.0, 1), confidence, "coupled")
         starts = ChosenStarts(work, new, method, effort)
-        plan = _plan(work, new, base, baseline, effort)
+        plan = _plan(work, new, starts.states, base, baseline, effort)
         if plan is not None:
             summary = effort.spend(partial(_coupled, work, starts, plan))
             return report(work, summary, confidence, f"coupled, {starts.method}")
@@ -93,7 +94,7 @@ class _Plan:
 
 def _coupled(work: Work, starts: Starts, plan: _Plan, calls: float) -> Summary:
     n, steps = split(calls, starts.cost + plan.meeting_cost, work.simulator.width, plan.step_cost)
-    return summarise(starts.averages(plan.rollouts, work.keys(n), steps), steps).doubted(starts.doubt)
+    return starts.judged(summarise(starts.averages(plan.rollouts, work.keys(n), steps), steps))
 
 
 def _separate(
@@ -102,14 +103,17 @@ def _separate(
     n, steps = split(calls, starts.cost + base_starts.cost, work.simulator.width, step_cost=2)
     keys = work.keys(n)
     values = starts.averages(new.rollouts, keys, steps) - base_starts.averages(base.rollouts, keys, steps)
-    return summarise(values, steps).doubted(starts.doubt or base_starts.doubt)
+    return base_starts.judged(starts.judged(summarise(values, steps)))
 
 
-def _plan(work: Work, new: Chain, base: Chain, baseline: Any, effort: Effort) -> _Plan | None:
-    """None where the baseline, started where the new policy goes, is undefined or slow to come home."""
-    if not isinstance(base, CompiledChain):
-        with contextlib.suppress(TooManyStates):
-            find_support(work, base, effort.most_states)  # raises on several closed classes of its own
+def _plan(
+    work: Work, new: Chain, visited: Array | None, base: Chain, baseline: Any, effort: Effort
+) -> _Plan | None:
+    """None where the baseline is undefined or slow to come home, from its own states or those `visited`."""
+    try:
+        own = find_support(work, base, effort.most_states).batch  # raises on several closed classes
+    except TooManyStates:
+        own = None
     try:
         if isinstance(base, CompiledChain):
             sources = new.reach() if isinstance(new, CompiledChain) else reachable_states(base.mdp)
@@ -118,21 +122,31 @@ def _plan(work: Work, new: Chain, base: Chain, baseline: Any, effort: Effort) ->
                 return None
         if type(new) is not type(base):
             new, base = (BatchedChain(work.simulator, chain.policy) for chain in (new, base))
-        return _pilot(work, new, base, effort.calls)
-    except (ModelError, CoalescenceError):  # a fault on a policy's own ground is raised by the separate runs
+        plan = _pilot(work, new, base, [batch for batch in (own, visited) if batch is not None], effort.calls)
+    except (ModelError, CoalescenceError, LookupError):  # the separate runs raise any fault that matters
         return None
+    if plan is not None and own is None:
+        work.note(BLIND_SPOT)
+    return plan
 
 
-def _pilot(work: Work, new: Chain, base: Chain, calls: float) -> _Plan | None:
+def _pilot(work: Work, new: Chain, base: Chain, known: list[Array], calls: float) -> _Plan | None:
     n, steps = _PILOT_PAIRS, 32 + int(0.005 * calls / _PILOT_PAIRS)
     ends = new.rollouts(work, work.simulator.reset(work.keys(n)), work.keys(n), steps).ends
     # Pairs from there to a reset show that the baseline has one and the same long run from both.
     resets = work.simulator.reset(work.keys(n))
-    times = race(base, work, ends, resets, work.rng, QUIET_MARGIN, max_calls=max(50_000, calls / 8))
+    times = race(base, work, ends, resets, work.rng, QUIET_MARGIN, max_calls=max(20_000, calls / 16))
     if not times:
         return None
-    coupling, before = quiet_coupling(base, work, resets, times, work.keys(n)), work.calls
+    coupling = quiet_coupling(base, work, resets, times, work.keys(n))
     shared = float(coupling.shared)
+    # A state far slower than those would make the last stretch rare and huge, and the interval blind to it.
+    if known:
+        everywhere = ListedSupport(work.simulator, np.concatenate(known))
+        limit = _LEAST_TICKS + _FAR_SLOWER * int(times[shared].max())
+        if base.blocks(work, work.keys(1), everywhere, shared, limit, finish=False).met_at[0] < 0:
+            return None
+    before = work.calls
     new.side_by_side(base, work, ends, work.keys(n), shared, steps)
     step_cost = (work.calls - before) / (n * steps)
     return _Plan(new, base, coupling, step_cost, 2 * float(times[shared].mean()) * (step_cost - 1))

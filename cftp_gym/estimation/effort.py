@@ -20,6 +20,7 @@ _START_SHARE = 0.1  # of the calls; more replicates only sharpen the interval's 
 _CALLS_PER_WALKER = 8  # the least that an exact sample costs per state, on a chain that mixes fast
 _ALWAYS_AFFORDABLE = 1000  # states
 _AFFORDABLE_TABLE = 200_000  # states, where no effort was named
+_ROOM = 0.9  # of max_calls, since the cost of a start is only known roughly
 _SAFETY = 1.2  # on the variance that a pilot saw
 
 
@@ -36,6 +37,9 @@ class Effort:
                 f"calls={self.calls:,} would pass max_calls={work.max_calls:,.0f}. Lower calls, or "
                 "raise max_calls."
             )
+        self.calls = int(min(self.calls, _ROOM * work.max_calls))
+        if tolerance is None:
+            work.aim = self.calls
         self.most_states = max(_ALWAYS_AFFORDABLE, self.calls // (REPLICATES * _CALLS_PER_WALKER))
         if calls is None and work.simulator.mdp is not None:
             self.most_states = _AFFORDABLE_TABLE
@@ -63,9 +67,9 @@ class Effort:
             spent = work.calls - before
             # The variance of a variance from few replicates is large, so the margin grows with fewer.
             margin = _SAFETY + 3 * np.sqrt(2 / pilot.freedom)
-            needed = margin * spent * (pilot.half_width(self.confidence) / tolerance) ** 2
-            if pilot.doubt and spent < self.calls and 16 * spent < work.remaining:
-                calls = 8 * max(calls, spent)
+            needed = margin * spent * min(pilot.half_width(self.confidence) / tolerance, 1e100) ** 2
+            if pilot.doubt and 2 * spent < self.calls and 16 * spent < work.remaining:
+                calls = min(8 * max(calls, spent), self.calls)
             elif needed > (limit := MOST_UNASKED_CALLS if work.remaining == np.inf else work.remaining):
                 raise CoalescenceError(
                     f"tolerance={tolerance:g} needs about {needed:.2g} calls, and {limit:,.0f} are "

@@ -46,7 +46,7 @@ class Estimate:
     def _rounded(self, number: float) -> str:
         """To two significant digits of the half-width."""
         half_width = (self.high - self.low) / 2
-        if not 1e-9 < half_width < math.inf:
+        if not 1e-9 < half_width < 1e12:
             return f"{number:.8g}"
         return f"{number:.{max(0, 1 - math.floor(math.log10(half_width)))}f}"
 
@@ -75,7 +75,8 @@ def summarise(values: Array, steps: int = 1, certain: bool = False, scale: float
     n, mean = len(values), float(values.mean())
     deviations, rounding = values - mean, steps * float(np.finfo(float).eps * np.abs(values).max())
     largest = float(np.abs(deviations).max())
-    stderr = math.hypot(float(values.std(ddof=1)) / math.sqrt(n), rounding)
+    squares = (deviations / (largest or 1)) ** 2  # scaled, so that no size of reward overflows
+    stderr = math.hypot(largest * math.sqrt(squares.sum() / (n - 1) / n), rounding)
     if certain:
         return Summary(mean, stderr, n - 1)
     # In both cases the interval makes room for three more events, as the rule of three does.
@@ -84,7 +85,6 @@ def summarise(values: Array, steps: int = 1, certain: bool = False, scale: float
         doubt = f"all {n:,} replicates gave the same value, and a rare event may have been missed"
         return Summary(mean, math.sqrt(3) * unseen, n - 1, doubt)
     events = int((np.abs(values - np.median(values)) > rounding).sum())
-    squares = (deviations / largest) ** 2
     effective = squares.sum() ** 2 / (squares**2).sum()
     if events < min(_FEWEST_EVENTS, n // 3) or effective < min(_FEWEST_EFFECTIVE, n / 12):
         doubt = f"a few of the {n:,} replicates hold nearly all the variation, as when rewards are rare"
@@ -94,13 +94,14 @@ def summarise(values: Array, steps: int = 1, certain: bool = False, scale: float
 
 def weighted_sum(weights: Sequence[float], parts: Sequence[Summary]) -> Summary:
     """Of independent means, with Welch's degrees of freedom."""
-    variances = (np.array(weights) * [part.stderr for part in parts]) ** 2
-    shares = variances / variances.sum() if variances.any() else np.full(len(parts), 1 / len(parts))
+    errors = np.array(weights) * [part.stderr for part in parts]
+    stderr = math.hypot(*errors)
+    shares = (errors / stderr) ** 2 if stderr else np.full(len(parts), 1 / len(parts))
     freedom = 1 / (shares**2 / [part.freedom for part in parts]).sum()
     doubtful = sum(weight for weight, part in zip(weights, parts, strict=True) if part.doubt)
     doubt = next(part.doubt for part in parts if part.doubt) if doubtful > 0.2 else None
     mean = float(np.dot(weights, [part.mean for part in parts]))
-    return Summary(mean, math.sqrt(variances.sum()), float(freedom), doubt)
+    return Summary(mean, stderr, float(freedom), doubt)
 
 
 def report(work: Work, summary: Summary, confidence: float, method: str) -> Estimate:

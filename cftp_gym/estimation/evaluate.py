@@ -70,7 +70,9 @@ class _Part:
             cycle, scale = self.chain.variation(self.members)
         steps = cycle * math.ceil(steps / cycle) if cycle else steps
         values = self.starts.averages(self.chain.rollouts, work.keys(n), steps)
-        return summarise(values, steps, cycle is not None, scale).doubted(self.starts.doubt)
+        if cycle is not None and self.starts.method != "lagged":  # which may not have left the transient yet
+            return summarise(values, steps, certain=True)
+        return self.starts.judged(summarise(values, steps, scale=scale))
 
 
 def _parts(work: Work, policy: Any, method: str, effort: Effort) -> Iterator[_Part]:

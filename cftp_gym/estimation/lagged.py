@@ -15,14 +15,16 @@ import numpy as np
 
 from cftp_gym import noise
 from cftp_gym.estimation.effort import REPLICATES
+from cftp_gym.estimation.estimate import Summary
 from cftp_gym.sampling.compiled import CompiledChain
 from cftp_gym.sampling.engine import Chain, Rollouts
-from cftp_gym.sampling.meter import Meter, Patience
+from cftp_gym.sampling.meter import Deadline, Meter
 from cftp_gym.sampling.pairs import Coupling, Pairs, race
 from cftp_gym.sampling.support import TableSupport
 from cftp_gym.sampling.work import Work
 from cftp_gym.spaces import Array
 
+BLIND_SPOT = "two chains can both miss a far, slow region, and the interval is then too narrow."
 PILOT_PAIRS = 16
 _LOOK_AHEAD = 0.03  # of a rollout's length: the least lag, and how far the pilot looks at first
 _LEAST_AHEAD = 64  # steps
@@ -31,16 +33,17 @@ _X_RESET, _Y_RESET, _AHEAD, _TOGETHER = range(2**41, 2**41 + 4)  # salts that no
 
 class LaggedStarts:
     method = "lagged"
+    states = None
 
     def __init__(self, work: Work, chain: Chain, calls: float) -> None:
         self._work, self._chain = work, chain
-        self.doubt: str | None = None
+        self._doubt: str | None = None
         times = pilot(work, chain, int(_LOOK_AHEAD * calls / REPLICATES))
         # Less sharing is safer against pairs that the pilot did not see, so it wins close races.
         self.shared, ticks = min(times), times[min(times)]
         self.lag = 2 * int(ticks.max()) + 2
         self.cost = (self.lag + 2 * float(ticks.mean())) * (1 + self.shared) / 2
-        work.note("two chains can both miss a far, slow region, and the interval is then too narrow.")
+        work.note(BLIND_SPOT)
 
     def averages(self, run: Callable[..., Rollouts], keys: Array, steps: int) -> Array:
         work, chain, n = self._work, self._chain, len(keys)
@@ -55,39 +58,32 @@ class LaggedStarts:
         far = ends[: 2 * PILOT_PAIRS]
         returns = Pairs(chain, far, chain.simulator.reset(work.keys(len(far))), work.keys(len(far)), coupling)
         slowest = int(returns.run(work).runs.ticks.max())
-        self.doubt = None
+        self._doubt = None
         if slowest > 5 * lag:
-            self.doubt = (
+            self._doubt = (
                 f"walkers from where the rollouts ended took {slowest:,} ticks to meet, at a lag of {lag:,}"
             )
             self.lag = slowest
         return np.bincount(owners, signs * totals, n) / steps
+
+    def judged(self, summary: Summary) -> Summary:
+        return summary.doubted(self._doubt)
 
 
 def pilot(work: Work, chain: Chain, ahead: int) -> dict[float, Array]:
     """The result of a `race` with X so far ahead that more would change little."""
     if isinstance(chain, CompiledChain):
         TableSupport.find(chain)  # raises at once on several closed classes
-    simulator, rounds, patience = chain.simulator, 0, None
+    simulator, meter = chain.simulator, Deadline(work)
     xs, ahead = simulator.reset(work.keys(PILOT_PAIRS)), max(ahead, _LEAST_AHEAD)
     while True:
-        xs, ys = (
-            chain.rollouts(work, xs, work.keys(PILOT_PAIRS), ahead).ends,
-            simulator.reset(work.keys(PILOT_PAIRS)),
-        )
-        xs[::2] = chain.step(work, xs[::2], work.keys(PILOT_PAIRS // 2))  # both phases of a periodic chain
-        times = race(chain, work, xs, ys, work.rng, margin=1.25)
+        xs = chain.rollouts(meter, xs, work.keys(PILOT_PAIRS), ahead).ends
+        xs[::2] = chain.step(meter, xs[::2], work.keys(PILOT_PAIRS // 2))  # both phases of a periodic chain
+        times = race(chain, meter, xs, simulator.reset(work.keys(PILOT_PAIRS)), work.rng, margin=1.25)
         slowest = int(times[min(times)].max())
         if slowest <= 2 * ahead:
             return times
-        ahead, rounds = slowest, rounds + 1
-        if rounds > 2:  # in a chain that drifts off, meeting takes longer the further X is ahead, for ever
-            patience = patience or Patience(work, partial(_stragglers, chain, xs, ys))
-            patience.check(1)
-
-
-def _stragglers(chain: Chain, xs: Array, ys: Array) -> tuple[str, str]:
-    return chain.simulator.describe(xs), chain.simulator.describe(ys)
+        ahead = slowest
 
 
 def signed_starts(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
@@ -11,7 +12,9 @@ import numpy as np
 
 from cftp_gym import noise
 from cftp_gym.estimation.effort import REPLICATES, Effort
+from cftp_gym.estimation.estimate import Summary
 from cftp_gym.estimation.lagged import LaggedStarts
+from cftp_gym.estimation.slow_regions import unseen_influence
 from cftp_gym.model.explore import MAX_STATES, TooManyStates
 from cftp_gym.sampling.compiled import CompiledChain
 from cftp_gym.sampling.engine import Chain, Rollouts
@@ -30,8 +33,8 @@ class Starts(Protocol):
     def method(self) -> str: ...
 
     @property
-    def doubt(self) -> str | None:
-        """About the last `averages`."""
+    def states(self) -> Array | None:
+        """Those that the policy keeps returning to, if they were listed."""
 
     @property
     def cost(self) -> float:
@@ -40,27 +43,34 @@ class Starts(Protocol):
     def averages(self, run: Callable[..., Rollouts], keys: Array, steps: int) -> Array:
         """One unbiased long-run average per key, of what `run` sums. It is called as `Chain.rollouts` is."""
 
+    def judged(self, summary: Summary) -> Summary:
+        """A summary of the last `averages`, with any doubt that arose while they were drawn."""
+
 
 class ExactStarts:
     """From an exact sample on, every step is stationary."""
 
-    doubt: str | None = None
-
     def __init__(self, work: Work, chain: Chain, sampler: ReadOnce | Monotone) -> None:
         self._work, self._chain, self._sampler = work, chain, sampler
         self.method = "cftp" if isinstance(sampler, ReadOnce) else "monotone"
+        self._last: tuple[Array, int] | None = None  # where the rollouts ended, and their length
 
     @property
     def cost(self) -> float:
         return self._sampler.cost
+
+    @property
+    def states(self) -> Array | None:
+        return self._sampler.support.batch if isinstance(self._sampler, ReadOnce) else None
 
     def averages(self, run: Callable[..., Rollouts], keys: Array, steps: int) -> Array:
         work, sampler, seed = self._work, self._sampler, noise.fresh_seed(self._work.rng)
         support = sampler.support if isinstance(sampler, ReadOnce) else None
         task = partial(run, steps=steps, watch=support if isinstance(support, SampledSupport) else None)
         batch, totals, stale = sampler.draw(len(keys), seed), np.zeros(len(keys)), np.arange(len(keys))
+        ends = batch.copy()
         while len(stale):
-            totals[stale], _, strays = work.spread(
+            totals[stale], ends[stale], strays = work.spread(
                 task, batch[stale], keys[stale], in_threads=self._chain.in_threads
             )
             if not len(strays) or not isinstance(sampler, ReadOnce):
@@ -71,7 +81,17 @@ class ExactStarts:
             previous, batch = batch, sampler.draw(len(keys), seed)
             stale = np.flatnonzero(~work.simulator.same(previous, batch))
         note_caveat(work, support)
+        self._last = ends, steps
         return totals / steps
+
+    def judged(self, summary: Summary) -> Summary:
+        if self._last is None or not isinstance(self._sampler, ReadOnce):
+            return summary
+        unseen = unseen_influence(self._work, self._chain, self._sampler, *self._last, summary.stderr)
+        if unseen <= summary.stderr:
+            return summary
+        doubt = "some states are very slow to leave, and the replicates saw too little of them"
+        return replace(summary, stderr=math.hypot(summary.stderr, unseen)).doubted(doubt)
 
 
 class ChosenStarts:
@@ -99,8 +119,8 @@ class ChosenStarts:
         return self._starts.method
 
     @property
-    def doubt(self) -> str | None:
-        return self._starts.doubt
+    def states(self) -> Array | None:
+        return self._starts.states
 
     @property
     def cost(self) -> float:
@@ -112,6 +132,9 @@ class ChosenStarts:
         except TooManyStates:
             self._fall_back()
         return self._starts.averages(run, keys, steps)
+
+    def judged(self, summary: Summary) -> Summary:
+        return self._starts.judged(summary)
 
     def _fall_back(self) -> None:
         if self._asked != "auto":

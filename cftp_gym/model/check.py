@@ -7,6 +7,9 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from gymnasium import spaces
+
 from cftp_gym.errors import ModelError
 from cftp_gym.model.batch import BatchEnv
 from cftp_gym.model.env_simulator import EnvSimulator
@@ -40,7 +43,7 @@ class Report:
         lines = [f"{self.name}: {verdict}", *_indented(self.summary)]
         for finding in self.findings:
             lines += ["", f"{'Problem' if finding.is_problem else 'Note'} ({finding.kind})"]
-            lines += _indented(finding.message[:1].upper() + finding.message[1:]) + _indented(finding.fix)
+            lines += _indented(_sentence(finding.message)) + _indented(finding.fix)
         return "\n".join(lines)
 
 
@@ -78,6 +81,9 @@ def _examine(model: GenerativeModel) -> Iterator[Finding]:
         evidence = choose_access(driver, [access], THOROUGH, finite=stepped.declared is not None)
         yield from _global_noise(stepped, evidence)
         yield from _hidden_from_policies(evidence)
+        if finding := _outside_space(stepped.observation_space, evidence):
+            yield finding
+            return  # such a state often grows without end, and listing would take long
     yield from structure_findings(model.simulator)
 
 
@@ -104,6 +110,18 @@ def _global_noise(stepped: EnvSimulator, evidence: Evidence) -> Iterator[Finding
     yield Finding("noise", message, fix, state, action)
 
 
+def _outside_space(space: spaces.Space[Any], evidence: Evidence) -> Finding | None:
+    if not isinstance(space, (spaces.Discrete, spaces.MultiDiscrete, spaces.Box)):
+        return None
+    for state, (observation, _) in evidence.shown.items():
+        shown = np.asarray(observation)
+        is_comparable = shown.shape == space.shape and shown.dtype.kind in "iu"
+        if is_comparable and not space.contains(shown.astype(space.dtype)):
+            message = f"the env showed {brief(observation)}, which is outside its observation space, {space}."
+            return Finding("space", message, "Widen the space, or keep the state within it.", state)
+    return None
+
+
 def _hidden_from_policies(evidence: Evidence) -> Iterator[Finding]:
     owners: dict[Hashable, Hashable] = {}
     for state, (observation, _) in evidence.shown.items():
@@ -127,6 +145,11 @@ def _summary(model: GenerativeModel) -> str:
     else:
         route = "env.step" if model.simulator is simulators.stepped else "the env's own dynamics, in batches"
     return f"Queries go through {route}. The state comes from {simulators.stepped.access.origin}."
+
+
+def _sentence(text: str) -> str:
+    """With a capital, unless it begins with a name from the code."""
+    return text[:1].upper() + text[1:] if text.partition(" ")[0].isalpha() else text
 
 
 def _indented(text: str) -> list[str]:

@@ -85,6 +85,10 @@ def explain(
         )
     elif culprits:
         kind, cause = "hidden-state", f"the state is incomplete: {names} is left out."
+        if habits.written.issuperset(culprits):
+            cause = (
+                f"set_state does not restore {names} as get_state gave it: see that the two agree in order."
+            )
         wanted = [path for path in habits.changing if path in habits.written or path in culprits]
         fix = recipe([spelled(driver.layers, path) for path in wanted])
     elif " object at 0x" in repr(step.state):

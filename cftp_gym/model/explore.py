@@ -57,9 +57,9 @@ class Atlas:
                 raise TooManyStates
         return found
 
-    def add_resets(self, rng: np.random.Generator, seconds: float = math.inf) -> Array:
+    def add_resets(self, rng: np.random.Generator, seconds: float = math.inf, first_draws: int = 64) -> Array:
         """The ids of start states, drawn until doubling the draws shows no new one."""
-        starts, draws, watch = np.zeros(0, np.int64), 64, Stopwatch()
+        starts, draws, watch = np.zeros(0, np.int64), first_draws, Stopwatch()
         while True:
             grown = np.union1d(starts, self.add(self.simulator.reset(noise.fresh_keys(rng, draws))))
             if len(grown) == len(starts) or draws > max(4096, 16 * len(grown)):

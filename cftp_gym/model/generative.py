@@ -209,9 +209,13 @@ def as_env(source: Any) -> Env:
     if isinstance(source, TabularMDP):
         return TabularEnv(source)
     if not isinstance(source, gym.Env):
+        fix = "The model comes first, and then the policy."
+        if isinstance(source, type):
+            fix = f"Make an instance: {source.__name__}()."
+        elif hasattr(source, "num_envs"):
+            fix = "For a vector env, pass one of its single envs."
         raise ModelError(
-            f"expected a Gymnasium env, an env id or a TabularMDP, not {type(source).__name__}. For a vector "
-            "env, pass one of its single envs."
+            f"expected a Gymnasium env, an env id or a TabularMDP, not {type(source).__name__}. {fix}"
         )
     if any(isinstance(layer, GenerativeModel) for layer in layers(source)):
         raise ModelError(

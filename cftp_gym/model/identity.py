@@ -50,8 +50,9 @@ def require_same(identity: dict[str, Any], model: GenerativeModel, path: PathLik
     for name in fields:
         if identity[name] != ours[name]:
             raise ModelError(
-                f"{path} was saved for another env ({identity['id'] or identity['class']}): its {name} was "
-                f"{identity[name]!r}, and here it is {ours[name]!r}. Load it with its own env."
+                f"{path} was saved for another env ({identity['id'] or identity['class']}): its {name} {'were' if name.endswith('s') else 'was'} "
+                f"{identity[name]!r}, and here it is {ours[name]!r}. Load it with its own env; an agent's "
+                ".policy can then be evaluated on any env with the same states and actions."
             )
 
 

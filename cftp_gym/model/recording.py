@@ -123,7 +123,7 @@ def step_error(driver: Driver, step: Step, error: Exception) -> FaultyModel:
     )
     fix = (
         ""
-        if isinstance(error, ModelError)
+        if isinstance(error, (ModelError, TypeError, NameError, AttributeError))
         else "If the action is not allowed there, give the env an action_masks() method."
     )
     return FaultyModel(Finding("step", message, fix, step.state, driver.actions.value(step.action)))

@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import cycle
+from itertools import cycle, permutations
 from typing import Any
 
 import numpy as np
@@ -221,4 +221,7 @@ def _no_access(driver: Driver) -> Finding:
     if is_continuous([freeze(step.observation) for step in records]):
         return CONTINUOUS
     message = f"the state of {type(driver.u).__name__} cannot be set: none was found."
+    for has, lacks in permutations(("get_state", "set_state")):
+        if hasattr(driver.u, has) and not hasattr(driver.u, lacks):
+            message = f"the state of {type(driver.u).__name__} cannot be set: it has {has} but no {lacks}."
     return Finding("no-state", message, recipe(Habits(records).likely_state(driver)))

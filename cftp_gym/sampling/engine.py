@@ -70,7 +70,7 @@ class Chain(ABC):
         return Policy(
             lambda batch: self.policy.probabilities(self.simulator.pack(simulator.unpack(batch))),
             simulator,
-            may_randomise=True,
+            code=self.policy._code,
         )
 
     @abstractmethod

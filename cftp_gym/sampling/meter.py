@@ -1,6 +1,6 @@
-"""The two guards against running for ever: a count of calls, and a limit on fruitless waiting.
+"""The guards against running for ever: a count of calls, and limits on fruitless waiting.
 
-Both only ever raise. Dropping or retrying a slow run would bias the runs that are kept.
+They only ever raise. Dropping or retrying a slow run would bias the runs that are kept.
 """
 
 from __future__ import annotations
@@ -12,6 +12,11 @@ from collections.abc import Callable
 from cftp_gym.errors import CoalescenceError
 
 PATIENCE = 20.0  # seconds without any walkers meeting, where no max_calls was given
+_LONG_PILOT = 200_000  # calls; with fewer, it is the env that is slow
+_ADVICE = (
+    "The policy may have several closed classes, or drift off for ever, and then it has no single long-run "
+    "average: restart=0.01 mends both. If the chain is only slow, pass max_calls= to wait that long."
+)
 
 
 class Meter:
@@ -34,6 +39,23 @@ class Meter:
         self.calls += calls
 
 
+class Deadline(Meter):
+    """For a pilot in which walkers do meet, but ever more slowly. A given `max_calls` takes its place."""
+
+    def __init__(self, meter: Meter) -> None:
+        super().__init__(meter.max_calls, meter.calls)
+        self._meter, self._first, self._begun = meter, meter.calls, time.monotonic()
+
+    def charge(self, calls: int) -> None:
+        self._meter.charge(calls)
+        self.calls, seconds = self._meter.calls, time.monotonic() - self._begun
+        if self.max_calls == math.inf and seconds > PATIENCE and self.calls - self._first > _LONG_PILOT:
+            raise CoalescenceError(
+                f"after {seconds:.0f} s and {self.calls - self._first:,} calls, walkers that start apart "
+                f"still take ever longer to meet. {_ADVICE}"
+            )
+
+
 class Patience:
     """Raises once walkers have long stopped meeting. A given `max_calls` takes its place."""
 
@@ -50,7 +72,5 @@ class Patience:
             one, other = self._stragglers()
             raise CoalescenceError(
                 f"no walkers have met for {self._seconds:.0f} s (one is in state {one}, another in state "
-                f"{other}). The policy may have several closed classes, or drift off for ever, and then it "
-                "has no single long-run average: restart=0.01 mends both. If the chain is only slow, pass "
-                "max_calls= to wait that long."
+                f"{other}). {_ADVICE}"
             )

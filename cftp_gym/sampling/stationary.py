@@ -92,6 +92,8 @@ def exact_sampler(work: Work, chain: Chain, n: int, method: str, cap: float) -> 
             return Monotone(work, chain)
         except BrokenOrder:
             work.note("this policy does not keep the env's declared order, so monotone CFTP was not used.")
+        except (ModelError, LookupError):  # raised again below, if it is in a state that the policy reaches
+            work.note("this policy is not defined in every state, so monotone CFTP was not used.")
     return ReadOnce(work, chain, find_support(work, chain, cap), n)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
-from collections.abc import Hashable
 from itertools import repeat
 from typing import Any
 
@@ -14,15 +13,17 @@ import numpy as np
 from cftp_gym import noise
 from cftp_gym.errors import CoalescenceError
 from cftp_gym.model.explore import DRAWS, Atlas, TooManyStates
+from cftp_gym.model.simulator import Simulator
 from cftp_gym.sampling.compiled import CompiledChain
 from cftp_gym.sampling.engine import Chain
 from cftp_gym.sampling.meter import PATIENCE
 from cftp_gym.sampling.work import Work
-from cftp_gym.spaces import Array
+from cftp_gym.spaces import Array, brief
 from cftp_gym.tabular import graph
 
 _LEAST_PROBES = 2048  # in all, so that a small chain is searched well for rare moves
 _EXIT_PROBES = 50_000  # in all, before declared states are written off as a closed class out of reach
+_FIRST_RESETS = 512
 _CHUNK = 16_384  # calls
 
 
@@ -62,16 +63,29 @@ class TableSupport:
         return graph.period(self._chain.graph, graph.closed_classes(self._chain.graph, self.batch)[0])
 
 
-class SampledSupport:
+class ListedSupport:
+    """Any states, for timing how long their walkers take to meet."""
+
+    def __init__(self, simulator: Simulator, batch: Array) -> None:
+        atlas = Atlas(simulator, math.inf)
+        atlas.add(batch)
+        self.batch, self._slots, self._simulator = atlas.batch, atlas.ids, simulator
+
+    def slots(self, batch: Array) -> Array:
+        states = self._simulator.unpack(batch)
+        return np.fromiter(map(self._slots.get, states, repeat(-1)), np.int64, len(batch))
+
+
+class SampledSupport(ListedSupport):
     """States found by stepping the policy. A state keeps its slot when the support grows."""
 
     def __init__(self, work: Work, chain: Chain, cap: float) -> None:
         self._work, self._chain, self._simulator = work, chain, chain.simulator
         self._rng = np.random.default_rng(noise.fresh_seed(work.rng))
         self._atlas, self._draws, self._probes = Atlas(chain.simulator, cap), DRAWS, 0
-        self._slots: dict[Hashable, int] = {}
+        self._slots = {}
         self._members = np.zeros(0, np.int64)
-        self._roots = self._atlas.add_resets(self._rng)
+        self._roots = self._atlas.add_resets(self._rng, first_draws=_FIRST_RESETS)
         self._explore(self._roots, DRAWS)
         if len(self._atlas) * DRAWS < _LEAST_PROBES:
             self._explore(np.arange(len(self._atlas)), _LEAST_PROBES // len(self._atlas))
@@ -82,11 +96,6 @@ class SampledSupport:
         """Workers only look states up."""
         return {name: vars(self)[name] for name in ("batch", "_slots", "_simulator")}
 
-    def slots(self, batch: Array) -> Array:
-        return np.fromiter(
-            map(self._slots.get, self._simulator.unpack(batch), repeat(-1)), np.int64, len(batch)
-        )
-
     def period(self) -> int:
         moves = self._atlas.graph()
         return graph.period(moves, graph.closed_classes(moves, np.sort(self._members))[0])
@@ -95,6 +104,12 @@ class SampledSupport:
         declared = self._simulator.declared
         if declared is not None and self._declared and len(self.batch) >= len(declared):
             return None
+        left_out = [state for state in declared or () if state not in self._slots]
+        if left_out and self._declared:
+            return (
+                f"no way in or out showed for {len(left_out):,} of the declared states, such as "
+                f"{brief(left_out[0])}, so they got no walker. If there is one, the result can be far off."
+            )
         return (
             f"the {len(self.batch):,} states that this policy reaches were found by sampling, and exactness "
             "rests on there being no other."

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import sys
 import threading
+import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +15,7 @@ import numpy as np
 from cftp_gym import noise
 from cftp_gym.errors import whole_number
 from cftp_gym.model.generative import as_model
-from cftp_gym.sampling.meter import Meter
+from cftp_gym.sampling.meter import PATIENCE, Meter
 from cftp_gym.sampling.workers import Workers
 from cftp_gym.spaces import Array
 
@@ -35,7 +37,8 @@ class Work(Meter):
         self.model = as_model(model)
         self.simulator = self.model.simulator
         self.notes = self.simulator.notes
-        self._lock = threading.Lock()
+        self.aim = math.inf  # the calls that the caller expects
+        self._lock, self._begun = threading.Lock(), time.monotonic()
         self._bar = _progress_bar() if progress else None
 
     def __enter__(self) -> Work:
@@ -52,6 +55,14 @@ class Work(Meter):
             self.simulator.calls += calls
             if self._bar is not None:
                 self._bar.update(calls)
+            elif self.calls > 2 * self.aim and time.monotonic() - self._begun > PATIENCE:
+                self.aim = math.inf
+                warnings.warn(
+                    f"still sampling after {self.calls:,} calls, far more than were aimed for, because this "
+                    "chain mixes slowly. progress=True shows how it goes, and max_calls= sets a limit.",
+                    UserWarning,
+                    stacklevel=1,
+                )
 
     def expect(self, calls: float) -> None:
         """Say about how many more calls will follow, so that the bar has an end."""

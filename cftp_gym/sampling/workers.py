@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import pickle
+import random
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor, as_completed
@@ -58,12 +60,11 @@ class Workers:
         return [future.result() for future in futures]
 
     def _in_processes(self, task: Task, shares: list[Any], meter: Meter) -> list[Result]:
-        import cloudpickle
         from joblib import Parallel, delayed
 
         try:
             # As bytes, so that each share gets an env of its own even where workers are threads.
-            payload = cloudpickle.dumps(task)
+            payload = _pickled(task)
         except (TypeError, pickle.PicklingError) as error:
             raise ModelError(
                 f"the policy or the env cannot be sent to a worker ({error}). Make it picklable, or use "
@@ -79,6 +80,23 @@ class Workers:
             ) from error
         meter.charge(sum(calls for _, calls in finished))
         return [result for result, _ in finished]
+
+
+def _pickled(task: Task) -> bytes:
+    """A policy's own generator is seeded afresh in each worker, or all would draw the same numbers."""
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, obj: Any) -> Any:
+            if isinstance(obj, np.random.Generator):
+                return np.random.default_rng, ()
+            if type(obj) in (np.random.RandomState, random.Random):
+                return type(obj), ()
+            return super().reducer_override(obj)
+
+    stream = io.BytesIO()
+    Pickler(stream).dump(task)
+    return stream.getvalue()
 
 
 def _run_share(payload: bytes, share: Sequence[Array], max_calls: float, spent: int) -> tuple[Result, int]:

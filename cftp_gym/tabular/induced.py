@@ -35,8 +35,9 @@ def policy_table(mdp: TabularMDP, policy: Any, sources: Array | None = None) -> 
         )
     if bound.randomises(defined):
         raise SelfRandomising(
-            "the policy gives different actions when asked twice in one state, so its probabilities are "
-            "unknown. Make it return them, or use as_policy(agent) for a stochastic agent."
+            "the policy draws random numbers, or gives different actions when asked twice, so its "
+            "probabilities are unknown. Make it return them, or use as_policy(agent) for a stochastic "
+            "agent."
         )
     return table
 

@@ -159,7 +159,10 @@ def _find_header(path: PathLike, lines: Iterator[str], required: Sequence[str]) 
                 return row, delimiter, [title.strip() for title in titles]
             if 0 < len(absent) < len(missing):
                 missing, nearest = absent, row
-    fix = f"The header must have at least two columns, and name {', '.join(required)}."
+    fix = f"The header must name {', '.join(required)}" + (
+        ", and one more column." if len(required) < 2 else "."
+    )
+    fix += " For costs, give their negatives as the reward." * (list(missing) == ["reward"])
     if nearest:
         raise ModelError(f"{path}, row {nearest}: the header has no column for {', '.join(missing)}. {fix}")
     raise ModelError(f"{path} is empty, or has no header in its first {HEADER_ROWS} rows. {fix}")

@@ -49,7 +49,7 @@ def test_value_refuses_what_it_cannot_know():
     problem = random_problem(0)
     with pytest.raises(cg.ModelError, match="needs a table"):
         game_value(problem.model(use_table=False), problem.expert, problem.features)
-    with pytest.raises(cg.ModelError, match="the expert gives different actions"):
+    with pytest.raises(cg.ModelError, match="the expert draws random numbers"):
         game_value(problem.model(), Asked(problem.expert), problem.features)
     split = deterministic_problem([[1, 2], [1, 0], [2, 0]], np.eye(3), [[0.5, 0.5], [1, 0], [1, 0]])
     with pytest.raises(cg.CoalescenceError, match="expert has 2 closed classes"):

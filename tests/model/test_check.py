@@ -83,3 +83,19 @@ def test_an_endless_env_is_checked_as_far_as_it_can_be():
 def test_an_unknown_id_is_an_error_and_not_a_finding():
     with pytest.raises(cg.ModelError, match="cannot make"):
         cg.check_model("Nothing-v0")
+
+
+def test_an_observation_outside_its_space_is_a_problem():
+    class Overflowing(gym.Env):
+        observation_space, action_space = spaces.Discrete(5), spaces.Discrete(2)
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            self.state = 0
+            return 0, {}
+
+        def step(self, action):
+            self.state = 0 if action else self.state + 1
+            return self.state, 0.0, False, False, {}
+
+    assert kinds(cg.check_model(Overflowing())) == [("space", True)]

@@ -26,7 +26,9 @@ def test_another_task_is_told_apart():
         (cg.GenerativeModel(slippery), cg.GenerativeModel(dry), "arguments"),
         (*map(cg.GenerativeModel, tables), "table"),
     ):
-        with pytest.raises(cg.ModelError, match=f"agent.zip was saved for another env.*its {field} was"):
+        with pytest.raises(
+            cg.ModelError, match=f"agent.zip was saved for another env.*its {field} (was|were)"
+        ):
             require_same(identify(one), other, "agent.zip")
 
 

@@ -98,7 +98,9 @@ def test_declared_states_get_walkers_even_where_only_a_rare_move_leads():
 @pytest.mark.parametrize("engine", ENGINES)
 def test_several_closed_classes_are_named(engine, monkeypatch):
     monkeypatch.setattr(support, "PATIENCE", 0.2)
-    with pytest.raises(cg.CoalescenceError, match=r"2 closed classes.*state 1.*state 2.*restart=.*analyze"):
+    with pytest.raises(
+        cg.CoalescenceError, match=r"2 closed classes.*state [12].*state [12].*restart=.*analyze"
+    ):
         cg.sample_stationary(SPLIT.model(engine), "uniform", 10, seed=0)
 
 

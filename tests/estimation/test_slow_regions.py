@@ -1,0 +1,83 @@
+"""Regions that are rarely entered and slowly left must never hide behind a narrow interval."""
+
+import numpy as np
+import pytest
+from small_chains import Task, chain_task, walk_task
+from stats import agrees
+
+import cftp_gym as cg
+from cftp_gym.estimation import starts
+from cftp_gym.sampling import meter
+
+pytestmark = pytest.mark.filterwarnings("ignore:the interval cannot be trusted")
+
+
+def machine(failure, repair):
+    working = [(1 - failure) / 2, (1 - failure) / 2, failure]
+    return chain_task([working, working, [repair, 0, 1 - repair]], [0.0, 2.0, -2000.0])
+
+
+@pytest.mark.parametrize(("engine", "options"), [("table", {}), ("batch", {"states": range(3)})])
+def test_a_region_that_no_replicate_saw_widens_the_interval(engine, options, monkeypatch):
+    task = machine(1e-9, 1e-3)  # it holds a millionth of the long run, which lowers the gain by 0.002
+    task.R[:2] = [[0.99], [1.01]]
+    model = task.model(engine, **options)
+
+    def estimate():
+        return cg.evaluate(model, "uniform", calls=100_000, method="cftp", seed=0)
+
+    assert agrees(estimate(), task.gain()) and not estimate().reliable
+    monkeypatch.setattr(starts, "unseen_influence", lambda *_: 0.0)
+    assert not agrees(estimate(), task.gain())
+
+
+@pytest.mark.parametrize(("engine", "options"), [("table", {}), ("batch", {"states": range(150)})])
+def test_the_far_tail_of_a_queue_is_no_such_region(engine, options):
+    task = walk_task(150, up=0.1, down=0.5)
+    estimate = cg.evaluate(task.model(engine, **options), "uniform", calls=200_000, method="cftp", seed=0)
+    assert estimate.reliable and agrees(estimate, task.gain())
+
+
+def test_compare_sees_a_slow_region_of_the_baseline():
+    """Upkeep costs 0.05 a step. Neglect ends in a failure that takes as long to mend as it took to come."""
+    rare, P = 1e-5, np.zeros((2, 3, 3))
+    P[0, :2], P[1, :2], P[:, 2] = [0.5, 0.5, 0], [0.49, 0.51 - rare, rare], [rare, 0, 1 - rare]
+    task = Task(P, np.array([[0.45, 0.5], [1.45, 1.5], [0, 0]]))
+    lead = cg.compare(task.model(), [0] * 3, [1] * 3, calls=10_000, seed=0)
+    assert lead.method.startswith("separate")
+    assert agrees(lead, task.gain([0] * 3) - task.gain([1] * 3))
+
+
+def test_compare_runs_apart_where_the_baseline_lacks_a_state_that_the_policy_seldom_visits():
+    P = np.zeros((2, 3, 3))
+    P[0, :2], P[1, :2], P[:, 2] = [0.5, 0.5, 0], [0.5, 0.496, 0.004], [1, 0, 0]
+    task = Task(P, np.array([[0.0, 1], [1, 2], [0, 0]]))
+    lead = cg.compare(task.model("batch"), lambda _: 1, {0: 0, 1: 0}, calls=20_000, seed=0)
+    assert agrees(lead, task.gain([1] * 3) - task.gain([0] * 3))
+
+
+def test_declared_states_that_get_no_walker_are_named():
+    model = machine(1e-12, 1e-12).model("batch", states=range(3))
+    assert "such as 2" in cg.evaluate(model, "uniform", calls=10_000, seed=0).notes[0]
+
+
+def test_two_chains_in_a_slow_transient_claim_no_certainty():
+    task = chain_task([[1 - 1e-12, 1e-12], [0, 1]], [1.0, 0.0])
+    assert not cg.evaluate(task.model(), "uniform", calls=10_000, method="lagged", seed=0).reliable
+    assert cg.evaluate(task.model(), "uniform", calls=10_000, seed=0).value == 0
+
+
+def test_a_pilot_that_takes_ever_longer_is_given_up(monkeypatch):
+    clock = iter(range(10**9))
+    monkeypatch.setattr(meter.time, "monotonic", lambda: next(clock) / 100)
+    monkeypatch.setattr(meter.Patience, "check", lambda *_: None)
+    with pytest.raises(cg.CoalescenceError, match="ever longer"):
+        cg.evaluate(walk_task(2000, up=0.51, down=0.49).model("batch"), "uniform", method="lagged", seed=0)
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1e160])
+def test_no_size_of_reward_overflows(scale):
+    task = chain_task([[0.5, 0.5], [1, 0]], [scale, 0.0])
+    estimate = cg.evaluate(task.model(), "uniform", calls=10_000, seed=0)
+    assert 1e-4 < estimate.stderr / scale < 1e-2
+    assert abs(estimate.value - 2 / 3 * scale) < 5.3 * estimate.stderr
