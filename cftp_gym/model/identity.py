@@ -49,9 +49,10 @@ def require_same(identity: dict[str, Any], model: GenerativeModel, path: PathLik
         ours, identity = ({**one, "arguments": _without_defaults(one, model)} for one in (ours, identity))
     for name in fields:
         if identity[name] != ours[name]:
+            verb = "were" if name.endswith("s") else "was"
             raise ModelError(
-                f"{path} was saved for another env ({identity['id'] or identity['class']}): its {name} {'were' if name.endswith('s') else 'was'} "
-                f"{identity[name]!r}, and here it is {ours[name]!r}. Load it with its own env; an agent's "
+                f"{path} was saved for another env ({identity['id'] or identity['class']}): its {name} "
+                f"{verb} {identity[name]!r}, and not {ours[name]!r}. Load it with its own env; an agent's "
                 ".policy can then be evaluated on any env with the same states and actions."
             )
 

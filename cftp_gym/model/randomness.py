@@ -6,6 +6,7 @@ env's `np_random` may have other users, and are put back as they were.
 
 from __future__ import annotations
 
+import ctypes
 import random
 import sys
 from collections.abc import Callable, Iterator
@@ -21,6 +22,7 @@ Seeder = Callable[[int], None]
 GLOBALS: dict[Path, str] = {("numpy.random", "mtrand", "_rand"): "np.random", ("random", "_inst"): "random"}
 _MAIN: Path = (0, "_np_random")
 _DEPTH = 4
+_PROBE = 0x0123456789ABCDEF
 
 
 def seeder(source: Any, salt: int = 0) -> Seeder:
@@ -38,6 +40,33 @@ def seeder(source: Any, salt: int = 0) -> Seeder:
     def seed(key: int) -> None:
         core["state"] = key
         bits.state = state
+
+    before = bits.state
+    seed(_PROBE)
+    direct = _direct_seeder(bits, core["inc"])
+    bits.state = before
+    return direct or seed
+
+
+def _direct_seeder(bits: np.random.PCG64, increment: int) -> Seeder | None:
+    """The same seeding by plain stores, as the `state` setter costs a fifth of a toy env's step.
+
+    NumPy does not promise its layout, so the words are used only if they lie within the generator's own
+    object, and are seen to hold what the setter just put there.
+    """
+    address, size = bits.ctypes.state_address, type(bits).__basicsize__
+    if not id(bits) <= address <= id(bits) + size - 16:
+        return None
+    head = memoryview((ctypes.c_uint64 * 2).from_address(address)).cast("B").cast("Q")
+    if not id(bits) <= head[0] <= id(bits) + size - 32:
+        return None
+    words = memoryview((ctypes.c_uint64 * 4).from_address(head[0])).cast("B").cast("Q")
+    if (head[1], *words) != (0, _PROBE, 0, increment % 2**64, increment >> 64):
+        return None
+    low, high = words[2], words[3]
+
+    def seed(key: int, _keep_alive: object = bits) -> None:
+        words[0], words[1], words[2], words[3], head[1] = key, 0, low, high, 0
 
     return seed
 

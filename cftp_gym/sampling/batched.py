@@ -11,7 +11,7 @@ from cftp_gym.model.explore import MAX_STATES, Atlas
 from cftp_gym.model.simulator import Simulator
 from cftp_gym.policies import Policy
 from cftp_gym.sampling.engine import FOR_EVER, Blocks, Chain, PairRuns, Rollouts, Support
-from cftp_gym.sampling.kernels import tick_keys
+from cftp_gym.sampling.kernels import block_keys, merge, tick_keys
 from cftp_gym.sampling.meter import Meter, Patience
 from cftp_gym.spaces import Array
 
@@ -126,25 +126,21 @@ class BatchedChain(Chain):
         origins, parents = np.arange(n * size), np.arange(n * size)
         blocks, slots = np.divmod(origins, size)
         met_at, costs = np.full(n, 0 if size == 1 else -1), np.zeros(n, np.int64)
-        shares, describe = np.full(n * size, shared), self.simulator.describe
+        marks, describe = np.zeros(size, np.int64), self.simulator.describe
         patience = Patience(
             meter, lambda: (describe(places.batch, slots[0]), describe(places.batch, slots[1]))
         )
         for tick in range(length):
-            step_keys, moves = tick_keys(keys[blocks], tick, shares, origins % size)
-            movers = np.flatnonzero(moves)
-            slots[movers] = places.of(self.step(meter, places.batch[slots[movers]], step_keys[movers]))
-            costs += np.bincount(blocks[movers], minlength=n) * (met_at < 0)
-            _, kept, joined = np.unique(slots * n + blocks, return_index=True, return_inverse=True)
-            if len(kept) < len(slots) or size == 1:
-                parents[origins] = origins[kept[joined]]
-                met_at[(np.bincount(blocks[kept], minlength=n) == 1) & (met_at < 0)] = tick + 1
-                kept = np.sort(kept if finish else kept[met_at[blocks[kept]] < 0])
-                origins, blocks, slots = origins[kept], blocks[kept], slots[kept]
-            if not len(slots):
+            movers, step_keys = block_keys(keys, tick, shared, blocks, origins, size, costs)
+            slots[movers] = places.of(self.step(meter, places.batch[slots[movers]], step_keys))
+            if len(marks) < len(places.batch):
+                marks = np.zeros(len(places.batch), np.int64)
+            kept = merge(blocks, origins, slots, parents, marks, met_at, tick + 1, finish)
+            origins, blocks, slots = origins[:kept], blocks[:kept], slots[:kept]
+            if not kept:
                 break
             if length == FOR_EVER:
-                patience.check(len(slots))
+                patience.check(kept)
         while not np.array_equal(parents, grandparents := parents[parents]):
             parents = grandparents
         ends = np.full(n * size, -1, np.int32)

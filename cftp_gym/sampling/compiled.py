@@ -16,6 +16,8 @@ from cftp_gym.tabular import graph
 from cftp_gym.tabular.induced import induced_chain
 from cftp_gym.tabular.mdp import TabularMDP
 
+_LANES, _MOST_WALKERS = 32, 2_000_000  # blocks that advance together
+
 
 class CompiledChain(Chain):
     in_threads = True
@@ -29,13 +31,11 @@ class CompiledChain(Chain):
         )
         self.outcomes = outcomes = induced_chain(mdp, probabilities)
         self.graph = outcomes.matrix(mdp.n_states)
-        self._table: kernels.Table = (
-            (kernels.CELLS * outcomes.offsets).astype(np.uint32),
-            kernels.guide(outcomes.offsets, outcomes.cumulative),
-            outcomes.cumulative,
-            outcomes.targets.astype(np.uint32),
-            outcomes.rewards,
-        )
+        records = np.empty(len(outcomes.targets), kernels.OUTCOME)
+        records["cumulative"], records["reward"] = outcomes.cumulative, outcomes.rewards
+        records["target"] = outcomes.targets
+        cells = (kernels.CELLS * outcomes.offsets).astype(np.uint32)
+        self._table: kernels.Table = cells, kernels.guide(outcomes.offsets, outcomes.cumulative), records
 
     def reach(self, sources: Array | None = None) -> Array:
         """The states that `sources` lead to, by default from reset."""
@@ -100,12 +100,18 @@ class CompiledChain(Chain):
     ) -> Blocks:
         members, n, n_states = support.batch, len(keys), self.mdp.n_states
         slots = support.slots(np.arange(n_states))
-        cursor, (states, origins, parents) = np.zeros(5, np.int64), np.empty((3, len(members)), np.uint32)
-        scratch = (cursor, states, origins, parents, np.full(n_states, -1))
+        lanes = int(np.clip(min(n, _MOST_WALKERS // n_states), 1, _LANES))
+        cursor, walkers = np.zeros(5, np.int64), np.zeros((6, lanes * len(members)), np.uint32)
+        marks, counts = np.empty((lanes, n_states), np.uint32), np.empty(lanes, np.int64)
+        scratch = cursor, walkers, np.empty(walkers.shape[1]), marks, counts
         maps = np.empty((n if finish else 0, len(members)), np.int32)
         met_at, costs, ends = np.full(n, -1), np.zeros(n, np.int64), np.full(n, -1)
-        describe = self.simulator.describe
-        patience = Patience(meter, lambda: (describe(states.astype(int), 0), describe(states.astype(int), 1)))
+
+        def stragglers() -> tuple[str, str]:
+            states = walkers[0, walkers[1] == counts.argmax()].astype(int)
+            return self.simulator.describe(states, 0), self.simulator.describe(states, 1)
+
+        patience = Patience(meter, stragglers)
         while cursor[0] < n:
             quota = int(min(self.quota, meter.remaining + 1))
             settings = (members, slots, keys, shared, length, finish)

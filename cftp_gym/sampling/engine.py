@@ -36,7 +36,7 @@ class Blocks(NamedTuple):
     """Runs of all walkers. One that ends at a stray spoils them all."""
 
     met_at: Array  # the tick of coalescence, or -1
-    costs: Array  # calls until then
+    costs: Array  # calls until then, where the block is only timed
     ends: Array  # for a block that coalesced, the slot that it ends in
     maps: Array  # a row for each block that did not: the slot that each slot ends in
     strays: Array

@@ -18,7 +18,9 @@ import numpy as np
 from cftp_gym.jit import inlined, kernel
 from cftp_gym.spaces import Array
 
-Table = tuple[Array, Array, Array, Array, Array]  # cell offsets, guide, CDF, targets, rewards
+Table = tuple[Array, Array, Array]  # each state's first cell, the guide, and the outcomes
+# One record per outcome, so that a step on a large table waits for one cache line and not three.
+OUTCOME = np.dtype([("cumulative", np.float64), ("reward", np.float64), ("target", np.uint32)], align=True)
 
 CELLS = 2  # cells of the guide per outcome
 _LANES = 32  # rollouts in flight together, so that their loads overlap
@@ -42,7 +44,7 @@ def _unit(bits: Any) -> float:
 @inlined
 def _walker_bits(tick_bits: Any, is_shared: bool, walker: Any) -> tuple[Any, bool]:
     """A walker's random bits for this tick, and whether it moves."""
-    bits = _stream(tick_bits, U(0) if is_shared else U(walker) + U(1))
+    bits = _stream(tick_bits, (U(walker) + U(1)) * U(not is_shared))
     return bits, is_shared | (bits & U(1) == U(1))
 
 
@@ -55,6 +57,54 @@ def tick_keys(keys: Array, tick: int, shared: Array, walkers: Array) -> tuple[Ar
         bits, moves[i] = _walker_bits(tick_bits, _unit(tick_bits) < shared[i], walkers[i])
         step_keys[i] = _stream(bits, 0)  # the bit that chose to move must not steer the step
     return step_keys, moves
+
+
+@kernel
+def block_keys(
+    keys: Array, tick: int, shared: float, blocks: Array, origins: Array, size: int, costs: Array
+) -> tuple[Array, Array]:
+    """The walkers that move at one tick of their blocks, and the key of each one's step."""
+    movers, step_keys, moving = np.empty(len(blocks), np.int64), np.empty(len(blocks), np.uint64), 0
+    for i in range(len(blocks)):
+        tick_bits = _stream(keys[blocks[i]], tick)
+        bits, moves = _walker_bits(tick_bits, _unit(tick_bits) < shared, origins[i] - blocks[i] * size)
+        movers[moving], step_keys[moving] = i, _stream(bits, 0)
+        moving += moves
+        costs[blocks[i]] += moves
+    return movers[:moving], step_keys[:moving]
+
+
+@kernel
+def merge(
+    blocks: Array,
+    origins: Array,
+    slots: Array,
+    parents: Array,
+    marks: Array,
+    met_at: Array,
+    tick: int,
+    finish: bool,
+) -> int:
+    """Keep, in place, each block's first walker in each slot, and return how many are kept.
+
+    Without `finish`, a block that has coalesced keeps none. `marks` is scratch, with an entry per slot.
+    """
+    i, kept = 0, 0
+    while i < len(blocks):
+        block, first = blocks[i], kept
+        while i < len(blocks) and blocks[i] == block:
+            mark = marks[slots[i]]
+            if first <= mark < kept and slots[mark] == slots[i]:
+                parents[origins[i]] = origins[mark]
+            else:
+                marks[slots[i]] = kept
+                blocks[kept], origins[kept], slots[kept] = block, origins[i], slots[i]
+                kept += 1
+            i += 1
+        if kept == first + 1:
+            met_at[block] = tick if met_at[block] < 0 else met_at[block]
+            kept -= not finish
+    return kept
 
 
 @kernel
@@ -71,26 +121,43 @@ def guide(offsets: Array, cumulative: Array) -> Array:
 
 
 @inlined
-def _outcome(cells: Array, firsts: Array, cumulative: Array, state: Any, draw: float) -> Any:
+def _guess(cells: Array, firsts: Array, state: Any, draw: float) -> Any:
     low = cells[U(state)]
-    entry = U(firsts[U(low) + U(np.int64(draw * np.int64(cells[U(state) + U(1)] - low)))])
-    entry += U(cumulative[entry] <= draw)  # the usual case, with no branch
-    while cumulative[entry] <= draw:
+    return firsts[U(low) + U(np.int64(draw * np.int64(cells[U(state) + U(1)] - low)))]
+
+
+@inlined
+def _resolve(outcomes: Array, guess: Any, draw: float) -> Any:
+    entry = U(guess) + U(outcomes[U(guess)].cumulative <= draw)  # the usual case, with no branch
+    while outcomes[entry].cumulative <= draw:
         entry += U(1)
-    return entry
+    return outcomes[entry]
+
+
+@inlined
+def _outcome(table: Table, state: Any, draw: float) -> Any:
+    return _resolve(table[2], _guess(table[0], table[1], state, draw), draw)
 
 
 @kernel
 def walk(table: Table, states: Array, totals: Array, keys: Array, first: int, last: int) -> None:
     """Steps `first` to `last` of each run, in place."""
-    cells, firsts, cumulative, targets, rewards = table
+    cells, firsts, outcomes = table
+    draws, guesses = np.empty(_LANES), np.empty(_LANES, np.uint32)
     for low in range(0, len(states), _LANES):
-        high = min(len(states), low + _LANES)
+        here, paid, own_keys = (
+            states[low : low + _LANES],
+            totals[low : low + _LANES],
+            keys[low : low + _LANES],
+        )
         for step in range(first, last):
-            for i in range(U(low), U(high)):
-                entry = _outcome(cells, firsts, cumulative, states[i], _unit(_stream(keys[i], step)))
-                states[i] = targets[entry]
-                totals[i] += rewards[entry]
+            for i in range(U(0), U(len(here))):
+                draws[i] = _unit(_stream(own_keys[i], step))
+                guesses[i] = _guess(cells, firsts, here[i], draws[i])
+            for i in range(U(0), U(len(here))):
+                outcome = _resolve(outcomes, guesses[i], draws[i])
+                here[i] = outcome.target
+                paid[i] += outcome.reward
 
 
 @kernel
@@ -107,20 +174,17 @@ def side_by_side(
     last: int,
 ) -> int:
     """Steps `first` to `last` of x on `table` and y on `other`, in place. Returns the calls made."""
-    cells, firsts, cumulative, targets, rewards = table
-    y_cells, y_firsts, y_cumulative, y_targets, y_rewards = other
     made = (last - first) * len(xs)
     for step in range(first, last):
         for i in range(len(xs)):
             x, y, tick_bits = xs[i], ys[i], _stream(keys[i], step)
             is_shared = (x == y) | (_unit(tick_bits) < shared)
-            entry = _outcome(cells, firsts, cumulative, x, _unit(_walker_bits(tick_bits, is_shared, 0)[0]))
-            xs[i] = ys[i] = targets[entry]
+            outcome = _outcome(table, x, _unit(_walker_bits(tick_bits, is_shared, 0)[0]))
+            xs[i] = ys[i] = outcome.target
             if x != y or not agree[x]:
-                draw = _unit(_walker_bits(tick_bits, is_shared, 1)[0])
-                y_entry = _outcome(y_cells, y_firsts, y_cumulative, y, draw)
-                ys[i], made = y_targets[y_entry], made + 1
-                totals[i] += rewards[entry] - y_rewards[y_entry]
+                theirs = _outcome(other, y, _unit(_walker_bits(tick_bits, is_shared, 1)[0]))
+                ys[i], made = theirs.target, made + 1
+                totals[i] += outcome.reward - theirs.reward
     return made
 
 
@@ -135,7 +199,6 @@ def pair_ticks(
     last: int,
 ) -> None:
     """Ticks `first` to `last` of the live pairs, in place. Each stops when it meets."""
-    cells, firsts, cumulative, targets, rewards = table
     xs, ys, keys, shared, differences, ticks, calls = runs
     for i in live:
         x, y, difference, tick, made = xs[i], ys[i], differences[i], first, 0
@@ -144,12 +207,12 @@ def pair_ticks(
             is_shared = _unit(tick_bits) < shared[i]
             bits, moves = _walker_bits(tick_bits, is_shared, 0)
             if moves or not lazy:
-                entry = _outcome(cells, firsts, cumulative, x, _unit(bits))
-                x, difference, made = targets[entry], difference + (rewards[entry] - center), made + 1
+                outcome = _outcome(table, x, _unit(bits))
+                x, difference, made = outcome.target, difference + (outcome.reward - center), made + 1
             bits, moves = _walker_bits(tick_bits, is_shared, 1)
             if moves or not lazy:
-                entry = _outcome(cells, firsts, cumulative, y, _unit(bits))
-                y, difference, made = targets[entry], difference - (rewards[entry] - center), made + 1
+                outcome = _outcome(table, y, _unit(bits))
+                y, difference, made = outcome.target, difference - (outcome.reward - center), made + 1
             tick += 1
         xs[i], ys[i], differences[i], ticks[i] = x, y, difference, tick
         calls[i] += made
@@ -168,60 +231,71 @@ def blocks(
     results: tuple[Array, Array, Array, Array],
     quota: int,
 ) -> int:
-    """Run all `members` on with merging, a block per key. Resumes from `scratch`, and returns the calls."""
-    cells, firsts, cumulative, targets, _ = table
-    cursor, states, origins, parents, marks = scratch
+    """Run all `members` on with merging, a block per key. Resumes from `scratch`, and returns the calls.
+
+    Several blocks advance together, each in a lane, so that loads overlap even when each is down to a walker
+    or two. A walker is known by its origin, lane * size + slot, and points to the one that it joined.
+    """
+    cells, firsts, outcomes = table
+    cursor, walkers, draws, marks, counts = scratch
+    states, lanes, origins, parents = walkers[0], walkers[1], walkers[2], walkers[3]
+    movers, guesses = walkers[4], walkers[5]
     met_at, costs, ends, maps = results
-    block, tick, count, failures, epoch = cursor
-    made, size = 0, len(members)
+    block, tick, count, failures, apart = cursor
+    made, size, width = 0, len(members), len(marks)
+    tick_bits, is_shared = np.empty(width, np.uint64), np.empty(width, np.bool_)
     while block < len(keys) and made < quota:
+        n = min(width, len(keys) - block)
         if tick == 0:
-            count = size
-            for slot in range(size):
-                states[slot], origins[slot], parents[slot] = members[slot], slot, slot
-        key, before = keys[block], made
-        while count > 1 and tick < length and made < quota:
-            tick_bits = _stream(key, tick)
-            is_shared = _unit(tick_bits) < shared
-            epoch += size  # a mark at or above the epoch names the walker that got there first in this tick
+            count, apart, counts[:] = n * size, n * (size > 1), size
+            met_at[block : block + n] = -1 if size > 1 else 0
+            for lane in range(n):
+                for slot in range(size):
+                    i = lane * size + slot
+                    states[i], lanes[i], origins[i], parents[i] = members[slot], lane, i, i
+        while (finish or apart) and tick < length and made < quota:
+            for lane in range(n):
+                tick_bits[lane] = _stream(keys[block + lane], tick)
+                is_shared[lane] = _unit(tick_bits[lane]) < shared
+            moving, tick = U(0), tick + 1
+            for i in range(U(0), U(count)):
+                own = lanes[i]
+                bits, moves = _walker_bits(tick_bits[own], is_shared[own], states[i])
+                movers[moving], draws[moving] = i, _unit(bits)
+                moving += U(moves & (finish | (counts[own] > 1)))
+            for i in range(U(0), moving):
+                guesses[i] = _guess(cells, firsts, states[movers[i]], draws[i])
+            for i in range(U(0), moving):
+                states[movers[i]] = _resolve(outcomes, guesses[i], draws[i]).target
+            made += np.int64(moving)
+            for i in range(U(0), moving * U(not finish)):
+                costs[block + lanes[movers[i]]] += 1
+            if not apart:
+                continue
+            for i in range(U(0), U(count)):
+                marks[lanes[i], states[i]] = origins[i]
             kept = U(0)
             for i in range(U(0), U(count)):
-                state, origin = states[i], origins[i]
-                bits, moves = _walker_bits(tick_bits, is_shared, state)
-                landed = targets[_outcome(cells, firsts, cumulative, state, _unit(bits))]
-                state = landed if moves else state
-                made += moves
-                mark = marks[state]
-                is_first = mark < epoch
-                mark = epoch + origin if is_first else mark
-                marks[state], parents[origin] = mark, mark - epoch
-                states[kept], origins[kept] = state, origin
-                kept += U(is_first)
-            count, tick = np.int64(kept), tick + 1
-        costs[block] += made - before
-        if count == 1:
-            if met_at[block] < 0:
-                met_at[block] = tick
-            state = states[0]
-            while finish and tick < length and made < quota:
-                tick_bits = _stream(key, tick)
-                bits, moves = _walker_bits(tick_bits, _unit(tick_bits) < shared, state)
-                landed = targets[_outcome(cells, firsts, cumulative, state, _unit(bits))]
-                state = landed if moves else state
-                made, tick = made + moves, tick + 1
-            states[0], ends[block] = state, slots[state]
-        if tick == length or (count == 1 and not finish):
-            if count > 1 and finish:
-                _read_map(maps[failures], slots, states[:count], origins, parents)
-                failures += 1
-            block, tick = block + 1, 0
-    cursor[0], cursor[1], cursor[2], cursor[3], cursor[4] = block, tick, count, failures, epoch
+                state, own, origin = states[i], lanes[i], origins[i]
+                if marks[own, state] == origin:
+                    states[kept], lanes[kept], origins[kept] = state, own, origin
+                    kept += U(1)
+                else:
+                    parents[origin] = marks[own, state]
+                    counts[own] -= 1
+                    if counts[own] == 1:
+                        met_at[block + own], apart = tick, apart - 1
+            count = np.int64(kept)
+        if tick == length or not (finish or apart):
+            landings = movers
+            for i in range(count):
+                landings[origins[i]] = ends[block + lanes[i]] = slots[states[i]]
+            for lane in range(n * finish):
+                if met_at[block + lane] < 0:
+                    for slot in range(size - 1, -1, -1):  # a walker only ever joins a later one
+                        i = lane * size + slot
+                        maps[failures, slot] = landings[i] = landings[parents[i]]
+                    failures += 1
+            block, tick = block + n, 0
+    cursor[0], cursor[1], cursor[2], cursor[3], cursor[4] = block, tick, count, failures, apart
     return made
-
-
-@inlined
-def _read_map(ends: Array, slots: Array, states: Array, origins: Array, parents: Array) -> None:
-    for i in range(len(states)):
-        ends[origins[i]] = slots[states[i]]
-    for slot in range(len(ends)):  # a walker only ever joins an earlier one
-        ends[slot] = ends[parents[slot]]

@@ -16,7 +16,7 @@ from scipy import sparse
 
 import cftp_gym as cg
 
-REPEATS = 5
+REPEATS = 7  # after one round of warming up; a figure is the median of their ratios
 
 
 def random_chain(n: int, successors: int = 10) -> cg.TabularMDP:
@@ -26,10 +26,10 @@ def random_chain(n: int, successors: int = 10) -> cg.TabularMDP:
     return cg.TabularMDP([sparse.csr_array((weights, places), shape=(n, n))], rng.random((n, 1)))
 
 
-def rates(*contenders: Callable[[], int]) -> list[float]:
-    """The best calls per second of each. They take turns, so that a noisy moment hits all alike."""
-    rounds = [[timed(contender) for contender in contenders] for _ in range(REPEATS)]
-    return [max(calls / seconds for calls, seconds in runs) for runs in zip(*rounds, strict=True)]
+def rates(*contenders: Callable[[], int]) -> np.ndarray:
+    """Each one's calls per second, by round. They take turns, so that a noisy spell hits all alike."""
+    rounds = [[timed(contender) for contender in contenders] for _ in range(1 + REPEATS)]
+    return np.array([[calls / seconds for calls, seconds in runs] for runs in rounds[1:]]).T
 
 
 def calls_of(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Callable[[], int]:
@@ -57,9 +57,10 @@ def tables() -> None:
             *peers,
         )
         name = task if isinstance(task, str) else f"sparse chain of {task:,} states"
-        figure(f"{name}: quantecon, million steps a second (best of dense and sparse)", max(peer) / 1e6)
-        figure("  evaluate, calls a second over that", evaluating / max(peer), at_least=2)
-        figure("  sample_stationary, calls a second over that", sampling / max(peer), at_least=1)
+        best = max(peer, key=np.median)
+        figure(f"{name}: quantecon's best form, million steps a second", np.median(best) / 1e6)
+        figure("  evaluate, calls a second over that", np.median(evaluating / best), at_least=2)
+        figure("  sample_stationary, calls a second over that", np.median(sampling / best), at_least=1)
 
 
 def bare_loop(env: gym.Env, pairs: list[tuple[int, int]]) -> int:
@@ -81,9 +82,13 @@ def envs() -> None:
             calls_of(cg.evaluate, model, policy),
             calls_of(cg.sample_stationary, model, policy, n_samples),
         )
-        figure(f"{name}: a bare set-and-step loop, microseconds a step", 1e6 / bare)
-        figure("  a call of evaluate through env.step, over that", bare / evaluating, at_most=1.3)
-        figure("  a call of sample_stationary through env.step, over that", bare / sampling, at_most=1.8)
+        figure(f"{name}: a bare set-and-step loop, microseconds a step", 1e6 / np.median(bare))
+        figure("  a call of evaluate through env.step, over that", np.median(bare / evaluating), at_most=1.3)
+        figure(
+            "  a call of sample_stationary through env.step, over that",
+            np.median(bare / sampling),
+            at_most=1.8,
+        )
 
 
 def growth() -> None:
