@@ -267,7 +267,7 @@ def blocks(
                 guesses[i] = _guess(cells, firsts, states[movers[i]], draws[i])
             for i in range(U(0), moving):
                 states[movers[i]] = _resolve(outcomes, guesses[i], draws[i]).target
-            made += np.int64(moving)
+            made += int(np.int64(moving))
             for i in range(U(0), moving * U(not finish)):
                 costs[block + lanes[movers[i]]] += 1
             if not apart:

@@ -2,6 +2,8 @@
 
 from report import figure  # isort: skip
 
+import warnings
+
 import gymnasium as gym
 import numpy as np
 
@@ -60,6 +62,8 @@ def gains() -> None:
 
 
 def differences() -> None:
+    # In a state that is hardly ever visited, the policies' difference is rightly called unreliable.
+    warnings.filterwarnings("ignore", "the interval cannot be trusted")
     model = model_of("AccessControl-v0")
     best = cg.solve(model.mdp).policy
     exact, ratios = cg.analyze(model.mdp, best), []
