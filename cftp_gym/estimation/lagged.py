@@ -74,7 +74,7 @@ def pilot(work: Work, chain: Chain, ahead: int) -> dict[float, Array]:
     """The result of a `race` with X so far ahead that more would change little."""
     if isinstance(chain, CompiledChain):
         TableSupport.find(chain)  # raises at once on several closed classes
-    simulator, meter = chain.simulator, Deadline(work)
+    simulator, meter = chain.simulator, Deadline(work, 16 * PILOT_PAIRS * ahead)
     xs, ahead = simulator.reset(work.keys(PILOT_PAIRS)), max(ahead, _LEAST_AHEAD)
     while True:
         xs = chain.rollouts(meter, xs, work.keys(PILOT_PAIRS), ahead).ends

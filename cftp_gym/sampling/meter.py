@@ -42,14 +42,16 @@ class Meter:
 class Deadline(Meter):
     """For a pilot in which walkers do meet, but ever more slowly. A given `max_calls` takes its place."""
 
-    def __init__(self, meter: Meter) -> None:
+    def __init__(self, meter: Meter, expected: int) -> None:
+        """It waits for the `expected` calls, however long they take."""
         super().__init__(meter.max_calls, meter.calls)
+        self._allowed = max(_LONG_PILOT, expected)
         self._meter, self._first, self._begun = meter, meter.calls, time.monotonic()
 
     def charge(self, calls: int) -> None:
         self._meter.charge(calls)
         self.calls, seconds = self._meter.calls, time.monotonic() - self._begun
-        if self.max_calls == math.inf and seconds > PATIENCE and self.calls - self._first > _LONG_PILOT:
+        if self.max_calls == math.inf and seconds > PATIENCE and self.calls - self._first > self._allowed:
             raise CoalescenceError(
                 f"after {seconds:.0f} s and {self.calls - self._first:,} calls, walkers that start apart "
                 f"still take ever longer to meet. {_ADVICE}"

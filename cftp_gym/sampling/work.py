@@ -55,7 +55,7 @@ class Work(Meter):
             self.simulator.calls += calls
             if self._bar is not None:
                 self._bar.update(calls)
-            elif self.calls > 2 * self.aim and time.monotonic() - self._begun > PATIENCE:
+            elif self.calls > 2 * self.aim and time.monotonic() - self._begun > 1.5 * PATIENCE:
                 self.aim = math.inf
                 warnings.warn(
                     f"still sampling after {self.calls:,} calls, far more than were aimed for, because this "

@@ -119,7 +119,7 @@ class Iterative:
         wanted = blocks.stretched(wanted) if transposed else wanted
         with np.errstate(all="ignore"):
             solution, _ = linalg.gcrotmk(
-                equations, wanted, rtol=_REDUCTION, maxiter=self._cycles, M=rough, m=_CYCLE
+                equations, wanted, rtol=_REDUCTION, atol=0.0, maxiter=self._cycles, M=rough, m=_CYCLE
             )
             # Rounding a large solution leaves a residual of its own, which refinement removes.
             if not np.linalg.norm(wanted - equations @ solution) <= 1e-4 * np.linalg.norm(wanted):
