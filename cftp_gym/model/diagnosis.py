@@ -85,9 +85,11 @@ def explain(
         )
     elif culprits:
         kind, cause = "hidden-state", f"the state is incomplete: {names} is left out."
-        if habits.written.issuperset(culprits):
+        access.set(driver.u, step.state)
+        if differ(read_back := access.get(driver.u), step.state):
             cause = (
-                f"set_state does not restore {names} as get_state gave it: see that the two agree in order."
+                f"{names} is left out or mixed up: after set_state with {brief(step.state)}, get_state gave "
+                f"{brief(freeze(read_back))}. See that the two agree in order and in content."
             )
         wanted = [path for path in habits.changing if path in habits.written or path in culprits]
         fix = recipe([spelled(driver.layers, path) for path in wanted])

@@ -99,3 +99,31 @@ def test_an_observation_outside_its_space_is_a_problem():
             return self.state, 0.0, False, False, {}
 
     assert kinds(cg.check_model(Overflowing())) == [("space", True)]
+
+
+class TwoCounts(gym.Env):
+    observation_space, action_space = spaces.MultiDiscrete([3, 3]), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.queue, self.staff = 0, 1
+        return np.array(self.get_state()), {}
+
+    def step(self, action):
+        self.queue, self.staff = (self.queue + action) % 3, (self.staff + self.np_random.integers(2)) % 3
+        return np.array(self.get_state()), 0.0, False, False, {}
+
+    def get_state(self):
+        return int(self.queue), int(self.staff)
+
+
+class Swapped(TwoCounts):
+    def set_state(self, state):
+        self.staff, self.queue = state
+
+
+@pytest.mark.parametrize(
+    ("env", "words"), [(TwoCounts, "has get_state but no set_state"), (Swapped, "in order")]
+)
+def test_a_slip_in_get_and_set_is_named(env, words):
+    assert words in cg.check_model(env()).findings[0].message
