@@ -59,6 +59,16 @@ def differ(one: Any, other: Any) -> bool:
     return one is not other and freeze(one) != freeze(other)
 
 
+def _read_back(driver: Driver, access: StateAccess, state: Hashable) -> str | None:
+    """What getting a state just set gives in its place, be it a value or an error; None if it comes back."""
+    try:
+        access.set(driver.u, state)
+        got = access.get(driver.u)
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return brief(freeze(got)) if differ(got, state) else None
+
+
 def explain(
     driver: Driver, access: StateAccess, habits: Habits, step: Step, first: Trial, second: Trial
 ) -> Finding:
@@ -85,11 +95,10 @@ def explain(
         )
     elif culprits:
         kind, cause = "hidden-state", f"the state is incomplete: {names} is left out."
-        access.set(driver.u, step.state)
-        if differ(read_back := access.get(driver.u), step.state):
+        if (read_back := _read_back(driver, access, step.state)) is not None:
             cause = (
                 f"{names} is left out or mixed up: after set_state with {brief(step.state)}, get_state gave "
-                f"{brief(freeze(read_back))}. See that the two agree in order and in content."
+                f"{read_back}. See that the two agree in order and in content."
             )
         wanted = [path for path in habits.changing if path in habits.written or path in culprits]
         fix = recipe([spelled(driver.layers, path) for path in wanted])

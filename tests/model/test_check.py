@@ -122,8 +122,18 @@ class Swapped(TwoCounts):
         self.staff, self.queue = state
 
 
+class NotUnpacked(TwoCounts):
+    def set_state(self, state):
+        self.queue = state
+
+
 @pytest.mark.parametrize(
-    ("env", "words"), [(TwoCounts, "has get_state but no set_state"), (Swapped, "in order")]
+    ("env", "words"),
+    [
+        (TwoCounts, "has get_state but no set_state"),
+        (Swapped, "in order"),
+        (NotUnpacked, "get_state gave TypeError"),
+    ],
 )
 def test_a_slip_in_get_and_set_is_named(env, words):
     assert words in cg.check_model(env()).findings[0].message
